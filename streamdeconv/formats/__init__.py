@@ -1,0 +1,19 @@
+"""Reading recordings as labs save them, and writing results."""
+
+from streamdeconv.formats.atomic import protect_inputs, whole_or_nothing
+from streamdeconv.formats.movie import Movie
+from streamdeconv.formats.options import ReadOptions
+from streamdeconv.formats.output import Output
+from streamdeconv.formats.reading import read
+from streamdeconv.formats.writing import check_output, write
+
+__all__ = [
+    "Movie",
+    "Output",
+    "ReadOptions",
+    "check_output",
+    "protect_inputs",
+    "read",
+    "whole_or_nothing",
+    "write",
+]

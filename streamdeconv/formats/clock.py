@@ -1,0 +1,102 @@
+"""Frame rate, pauses and dropped frames, from time stamps."""
+
+import re
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamdeconv.errors import InputError, warn
+
+SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
+_SPELLINGS = {
+    "ns": "ns|nsecs?|nanoseconds?",
+    "us": "[uµμ]s|[uµμ]secs?|microseconds?",
+    "ms": "ms|msecs?|millis|millisecs?|milliseconds?",
+    "s": "s|secs?|seconds?|sek|sekunden|secondes|segundos",
+    "min": "mins?|minutes?|minuten",
+    "h": "h|hrs?|hours?",
+}
+_TIME_WORDS = "times?|timestamps?|tstamps?|timepoints?|tvec|timevec|zeit|temps|tiempo|tempo|tijd"
+_TIME_QUALIFIERS = "elapsed|relative|rel|frame|frames|imaging|acquisition|axis|real|system|date"
+MOST_DROPPED = 3
+"""A gap of more frames than this is a pause."""
+_LONGEST_UNLABELLED_STEP = 2.0  # Slower than this, "seconds" is as likely to be milliseconds.
+
+
+class Clock(NamedTuple):
+    step: float | None
+    """The frame interval, in the unit of the stamps."""
+    runs: list[slice]
+    seq: NDArray[np.int64] | None
+
+
+def words(name: str) -> list[str]:
+    """'frameTimes (ms)' gives frame, times, ms."""
+    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name).lower())
+
+
+def unit_in(name: str) -> str | None:
+    for word in words(name):
+        for unit, spellings in _SPELLINGS.items():
+            if re.fullmatch(spellings, word):
+                return unit
+    return None
+
+
+def is_time_name(name: str) -> bool:
+    """True for 'Time (s)', 't', 'frame_times' or 'seconds', but not 'T1' or 'rise time'."""
+    rest = [word for word in words(name) if not re.fullmatch(_TIME_QUALIFIERS, word)]
+    if not rest or (len(rest) == 2 and rest[1].isdigit()):
+        return False
+    if re.fullmatch(_TIME_WORDS, rest[0]):
+        return True
+    others = [word for word in rest if not unit_in(word)]
+    return others in (["t"], ["ts"]) or (not others and rest[0] not in ("s", "h", "min"))
+
+
+def study(stamps: NDArray[Any]) -> Clock:
+    steps = np.diff(stamps)
+    if not steps.size:
+        return Clock(None, [slice(0, len(stamps))], None)
+    if np.count_nonzero(steps > 0) <= np.count_nonzero(steps < 0):
+        raise InputError("its times do not increase; sort the rows, or give --time-column none")
+    usual = float(np.quantile(steps[steps > 0], 0.5, method="lower"))
+    pauses = (steps > (MOST_DROPPED + 1.5) * usual) | (steps < -0.5 * usual)
+    edges = [0, *(np.flatnonzero(pauses) + 1).tolist(), len(stamps)]
+    runs = [slice(start, stop) for start, stop in pairwise(edges)]
+    frames = np.where(pauses, 1, np.rint(steps / usual)).astype(np.int64)
+    # A step under half a frame means a late, coarse or jittery clock, whose long steps
+    # prove nothing.
+    if frames.min() < 1 or np.median(np.abs(steps - usual)) > 0.15 * usual:
+        frames[:] = 1
+    else:
+        frames[steps < 1.6 * usual] = 1
+    step = float(steps[~pauses].sum() / frames[~pauses].sum())
+    seq = np.concatenate([[0], np.cumsum(frames)]) if frames.max() > 1 else None
+    return Clock(step, runs, seq)
+
+
+def fill_gaps(stamps: NDArray[Any], source: str) -> NDArray[np.float64]:
+    """The stamps as float64, with missing ones put on the line through their neighbours."""
+    filled = np.array(stamps, np.float64).ravel()
+    known = np.flatnonzero(np.isfinite(filled))
+    if len(known) == len(filled):
+        return filled
+    if len(known) < 2:
+        raise InputError(f"there are no times in {source}; give --time-column none and --fs")
+    warn(f"{len(filled) - len(known)} rows have no time in {source}; they are spaced evenly")
+    rows = np.arange(len(filled))
+    step = np.median(np.diff(filled[known]) / np.diff(known))
+    inside = np.interp(rows, known, filled[known])
+    return np.asarray(inside + step * (rows - rows.clip(known[0], known[-1])), np.float64)
+
+
+def guess_unit(step: float, fs: float | None) -> str | None:
+    """The unit of unlabelled stamps: what fits a known rate, else seconds where that is safe."""
+    if fs is not None:
+        for unit, seconds in SECONDS.items():
+            if 0.8 < step * seconds * fs < 1.25:
+                return unit
+    return "s" if step < _LONGEST_UNLABELLED_STEP and step != 1 else None

@@ -1,0 +1,151 @@
+"""Opening a recording: the steps that every format shares."""
+
+import math
+import os
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from streamdeconv.errors import InputError, unknown, warn
+from streamdeconv.formats import clock
+from streamdeconv.formats.layout import choose_layout
+from streamdeconv.formats.movie import Movie
+from streamdeconv.formats.options import ReadOptions
+from streamdeconv.formats.registry import FORMATS, reader_for
+from streamdeconv.formats.stored import Stored, one_line, reading_errors, shape_text
+
+_SAME_RATE = 0.02
+_SHARED_OPTIONS = {"time_axis", "channel", "plane"}
+
+
+def read(path: str | os.PathLike[str], fs: float | None = None, **read_options: Any) -> Movie:
+    """Open a file or folder as a time-first `Movie`.
+
+    `fs`, in Hz, wins over the file's own rate. The other keywords are those of `ReadOptions`.
+    """
+    path = Path(path).expanduser()
+    options = _validate(read_options)
+    if fs is not None and not 0 < fs < math.inf:
+        raise InputError(f"--fs must be a positive number of frames a second, not {fs}")
+    with reading_errors(path):
+        if not path.exists():
+            raise InputError("there is no such file or folder")
+        if path.is_file() and not path.stat().st_size:
+            raise InputError("the file is empty")
+        known = any(path.suffix.lower() in each.reads.split() for each in FORMATS)
+        as_raw = options.shape is not None and not known and path.is_file()
+        kind = reader_for(Path("pixels.raw") if as_raw else path)
+    with ExitStack() as stack, reading_errors(path, kind.label):
+        stored: Stored = kind.load().read(path, options, stack)
+        _check_values(stored)
+        movie = _assemble(path, stored, options, fs)
+        movie._stack = stack.pop_all()
+    return movie
+
+
+def _validate(given: dict[str, Any]) -> ReadOptions:
+    for name in given:
+        if name not in ReadOptions.model_fields:
+            raise unknown("read option", name, ReadOptions.model_fields)
+    try:
+        return ReadOptions(**given)
+    except ValidationError as error:
+        problems = error.errors()
+        name = str(problems[0]["loc"][0])
+        causes = "; or ".join(each["msg"].lower() for each in problems if each["loc"][0] == name)
+        raise InputError(f"{_flag(name)} cannot be {given[name]!r}: {causes}") from error
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _check_values(stored: Stored) -> None:
+    array = stored.array
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"it holds {array.dtype} values; fluorescence must be real numbers")
+    if not array.shape:
+        raise InputError("it holds a single number, not a recording")
+    if 0 in array.shape:
+        raise InputError(f"it holds no data (its shape is {shape_text(array.shape)})")
+
+
+def _assemble(path: Path, stored: Stored, options: ReadOptions, fs: float | None) -> Movie:
+    layout = choose_layout(stored, options)
+    shape = [stored.array.shape[axis] for axis in layout.order]
+    if stored.times is not None and len(stored.times) != shape[0]:
+        warn(f"{stored.times_source}: {len(stored.times)} times for {shape[0]} frames; not used")
+        stored.times = None
+    if stored.names is not None and len(stored.names) != math.prod(shape[1:]):
+        stored.names = None
+    if stored.fs is not None and not 0 < stored.fs < math.inf:
+        stored.fs = None
+    ticks, why_no_fs = _apply_clock(stored, options, fs, shape[0])
+    for name in sorted(options.model_dump(exclude_none=True).keys() - _SHARED_OPTIONS):
+        if name not in stored.used:
+            warn(f"{_flag(name)} does not apply to {path.name}, and was ignored")
+    return Movie(
+        fs=_settle_rate(stored, fs),
+        names=stored.names,
+        times=stored.times,
+        runs=ticks.runs,
+        seq=ticks.seq,
+        notes=[one_line(note) for note in stored.notes],
+        paths=list(dict.fromkeys([path, *stored.paths])),
+        _array=stored.array,
+        _layout=layout,
+        _why_no_fs=why_no_fs,
+        _stack=ExitStack(),
+    )
+
+
+def _apply_clock(
+    stored: Stored, options: ReadOptions, fs: float | None, length: int
+) -> tuple[clock.Clock, str]:
+    """Put `stored.times` in seconds and take the rate from them. Also says why there is none."""
+    ticks = clock.Clock(None, [slice(0, length)], None)
+    why_no_fs = "does not state its frame rate; give it in Hz with --fs"
+    if stored.times is not None:
+        stored.used.add("time_unit")
+        times = clock.fill_gaps(stored.times, stored.times_source)
+        ticks = clock.study(times)
+        unit = options.time_unit or stored.time_unit
+        if unit is None and ticks.step is not None:
+            unit = clock.guess_unit(ticks.step, fs or stored.fs)
+            why_no_fs = one_line(
+                f"has steps of {ticks.step:.6g} in {stored.times_source}, with no unit; "
+                "give --time-unit (s or ms), or the frame rate with --fs"
+            )
+        stored.times = None if unit is None else times * clock.SECONDS[unit]
+        if unit is not None and ticks.step is not None:
+            measured = float(f"{1 / (ticks.step * clock.SECONDS[unit]):.9g}")
+            if stored.fs is None:
+                stored.fs, stored.fs_source = measured, f"{stored.times_source}, read as {unit}"
+            elif abs(measured / stored.fs - 1) > _SAME_RATE and fs is None:
+                warn(
+                    f"{stored.fs_source} gives {stored.fs:.6g} Hz, which is used, but "
+                    f"{stored.times_source} gives {measured:.6g} Hz; set --fs to choose"
+                )
+    elif stored.counter is not None and len(stored.counter) == length:
+        ticks = clock.study(stored.counter)
+    if len(ticks.runs) > 1:
+        stored.notes.append(
+            f"{len(ticks.runs)} runs, split at pauses; the first ends at row {ticks.runs[0].stop}"
+        )
+    if ticks.seq is not None:
+        warn(f"{ticks.seq[-1] + 1 - length} frames were dropped from the recording, by its clock")
+    return ticks, why_no_fs
+
+
+def _settle_rate(stored: Stored, fs: float | None) -> float | None:
+    if fs is None:
+        if stored.fs is None:
+            return None
+        stored.notes.append(f"frame rate {stored.fs:.6g} Hz (from {stored.fs_source})")
+        return float(stored.fs)
+    if stored.fs is not None and abs(fs / stored.fs - 1) > _SAME_RATE:
+        warn(f"using --fs {fs:.6g}, though the rate from {stored.fs_source} is {stored.fs:.6g} Hz")
+    stored.notes.append(f"frame rate {fs:.6g} Hz (given)")
+    return float(fs)

@@ -1,0 +1,71 @@
+"""Which module handles which files.
+
+A format is one module and one line here. To read, it has `read(path, options, stack) -> Stored`,
+where `stack` closes what it opens. To write, it has `check(shape)` and `write(path, output)`.
+"""
+
+from fnmatch import fnmatch
+from importlib import import_module
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from streamdeconv.errors import InputError
+
+
+class Format(NamedTuple):
+    module: str
+    label: str
+    reads: str
+    """Extensions, separated by spaces."""
+    writes: str = ""
+    folder: str = ""
+    """Patterns, of which any one marks a folder as being of this format."""
+
+    def load(self) -> Any:
+        return import_module(f"{__package__}.{self.module}")
+
+
+FORMATS = (
+    Format("npy", "NumPy", ".npy"),
+    Format("npz", "NumPy", ".npz", ".npz"),
+    Format("zarr_store", "Zarr", ".zarr", ".zarr", folder="zarr.json .zarray .zgroup"),
+    Format("suite2p", "suite2p", "", folder="F.npy plane*/F.npy suite2p/plane*/F.npy"),
+    Format("tiff", "TIFF", ".tif .tiff .btf .tf8", ".tif .tiff", folder="*.tif *.tiff"),
+    Format("hdf5", "HDF5", ".h5 .hdf5 .hdf", ".h5 .hdf5"),
+    Format("matlab", "MATLAB", ".mat", ".mat"),
+    Format("nwb", "NWB", ".nwb", ".nwb"),
+    Format("video", "AVI", ".avi", folder="*.avi"),
+    Format("text", "text table", ".csv .tsv .txt .xls", ".csv .tsv"),
+    Format("excel", "Excel", ".xlsx .xlsm"),
+    Format("raw", "raw binary", ".bin .raw .dat"),
+)
+
+
+def reader_for(path: Path) -> Format:
+    if path.is_dir():
+        return _folder_reader(path)
+    for each in FORMATS:
+        if path.suffix.lower() in each.reads.split():
+            return each
+    known = " ".join(each.reads for each in FORMATS if each.reads)
+    raise InputError(
+        f"its extension is not one of {known}; if it is raw pixels, give --shape and --dtype"
+    )
+
+
+def writer_for(path: Path) -> Format:
+    for each in FORMATS:
+        if path.suffix.lower() in each.writes.split():
+            return each
+    known = " ".join(each.writes for each in FORMATS if each.writes)
+    raise InputError(f"cannot write {path}: end its name with one of {known}")
+
+
+def _folder_reader(folder: Path) -> Format:
+    names = [entry.name.lower() for entry in folder.iterdir()]
+    for each in FORMATS:
+        for pattern in each.folder.split():
+            if any(fnmatch(name, pattern) for name in names) or any(folder.glob(pattern)):
+                return each
+    kinds = ", ".join(each.label for each in FORMATS if each.folder)
+    raise InputError(f"this folder holds none of: {kinds}; name a file or a folder inside it")
