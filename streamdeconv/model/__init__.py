@@ -1,0 +1,1 @@
+"""What can be asked for: methods, options and indicators. Nothing here loads Numba."""
