@@ -1,0 +1,153 @@
+"""The first half of every live kernel: read a tile of pixels, and learn baseline and noise.
+
+Noise is a clipped running mean of the absolute difference between frames. The baseline is the
+lowest value of the smoothed trace in the recent past, raised by as much as noise alone pulls such
+a minimum down. The past is kept as the minima of a few blocks, so that state has a fixed size and
+any step in illumination is forgotten within the window, however large.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamdeconv.kernels.jit import inline, kernel
+from streamdeconv.kernels.lanes import LANES, Lanes, any_lane, maximum, minimum, single, where
+from streamdeconv.kernels.tiles import Tile, load_as, store, tile
+
+# Rows of the tracking state. Levels are relative to ORIGIN, the pixel's first value, so that
+# float32 resolves small signals on a large offset.
+ORIGIN, COUNT, PREVIOUS, NOISE, SMOOTHED, BLOCK_LOW, PAST_LOW, ROWS = range(8)
+
+# The pixel types that kernels read directly; a frame's `code` is its place here.
+PIXEL_TYPES = (np.uint16, np.int16, np.uint8, np.float32, np.float64)
+ABSENT = -1
+
+# Smaller values become zero: a decaying float32 would stick at a denormal, which is slow.
+TINY = 1e-30
+NOISE_PER_DIFFERENCE = np.sqrt(np.pi) / 2  # for Gaussian noise, sd over mean |y[t] - y[t-1]|
+NOISE_CLIP = 4.0
+UNCLIPPED_FRAMES = 8
+
+
+class Tracking(NamedTuple):
+    """How to learn. Every field is a float, so that there is one compiled signature."""
+
+    baseline: float  # NaN: learn it
+    noise: float  # NaN: learn it
+    dff: float  # 1: divide by the baseline
+    noise_frames: float
+    smoothing_frames: float
+    low_bias: float  # depth of the smoothed minimum below the baseline, in noise units
+
+
+class Step(NamedTuple):
+    """One frame in and one estimate out: what every live kernel is given."""
+
+    tracked: NDArray[np.float32]  # the tracking state
+    raw: NDArray[np.uint8]  # the frame's bytes, read-only
+    code: int  # its pixel type, or ABSENT
+    frame: int  # its number within the solver's life, from 0
+    rate: NDArray[np.float32]  # to fill; this and `calcium` are empty when not wanted
+    calcium: NDArray[np.float32]
+
+
+@inline
+def read_pixels(raw: NDArray[np.uint8], code: int, start: int) -> tuple[Lanes, Lanes]:
+    """A tile of the frame as float32, and the remainder that float32 cannot hold."""
+    if code == 0:
+        return load_as(raw, start, np.uint16), single(0)
+    if code == 1:
+        return load_as(raw, start, np.int16), single(0)
+    if code == 2:
+        return load_as(raw, start, np.uint8), single(0)
+    if code == 3:
+        return load_as(raw, start, np.float32), single(0)
+    exact = load_as(raw, start, np.float64)
+    return single(exact), single(exact - single(exact))
+
+
+@inline
+def levels(state: Tile, how: Tracking) -> tuple[Lanes, Lanes, Lanes]:
+    """The baseline (relative to the origin), the noise, and the factor to output units."""
+    noise = state[NOISE] if np.isnan(how.noise) else single(how.noise)
+    if np.isnan(how.baseline):
+        baseline = minimum(state[BLOCK_LOW], state[PAST_LOW]) + how.low_bias * state[NOISE]
+    else:
+        rounded = np.float32(how.baseline)
+        baseline = (rounded - state[ORIGIN]) + (how.baseline - rounded)
+    if not how.dff:
+        return baseline, noise, single(1)
+    # A baseline within the noise of zero would blow dF/F up.
+    divisor = maximum(state[ORIGIN] + baseline, noise)
+    return baseline, noise, where(divisor > TINY, 1 / divisor, 0)
+
+
+@inline
+def observe(step: Step, how: Tracking, index: int) -> tuple[Lanes, Lanes]:
+    """Learn from one tile of a frame. Return signal (NaN: missing) and noise, in output units."""
+    state = tile(step.tracked, index)
+    if step.code == ABSENT:
+        _, noise, gain = levels(state, how)
+        return single(np.nan), noise * gain
+
+    value, remainder = read_pixels(step.raw, step.code, index * LANES)
+    seen = abs(value) < 1 / TINY
+    count = state[COUNT]
+    if any_lane(count == 0):
+        state[ORIGIN] = where(seen & (count == 0), value, state[ORIGIN])
+    previous = state[PREVIOUS]
+    y = where(seen, (value - state[ORIGIN]) + remainder, previous)
+    state[PREVIOUS] = y
+
+    # A repeated value says nothing of noise: the pixel may be saturated, or the shutter closed.
+    noise = state[NOISE]
+    change = abs(y - previous) * NOISE_PER_DIFFERENCE
+    limit = where((count < UNCLIPPED_FRAMES) | (noise == 0), change, NOISE_CLIP * noise)
+    weight = 1 / maximum(count, 1)
+    learning = (change > 0) & (count > 0)
+    pull = maximum(weight, 1 / how.noise_frames) * (minimum(change, limit) - noise)
+    state[NOISE] = where(learning, noise + pull, noise)
+
+    smoothed = state[SMOOTHED]
+    smoothed += where(seen, maximum(weight, 1 / how.smoothing_frames) * (y - smoothed), 0)
+    smoothed = where(abs(smoothed) < TINY, 0, smoothed)
+    state[SMOOTHED] = smoothed
+    warm = count >= how.smoothing_frames
+    state[BLOCK_LOW] = where(warm, minimum(state[BLOCK_LOW], smoothed), smoothed)
+    state[COUNT] = where(seen, count + 1, count)
+
+    baseline, noise, gain = levels(state, how)
+    return where(seen, (y - baseline) * gain, np.nan), noise * gain
+
+
+@kernel
+def close_block(
+    state: NDArray[np.float32], lows: NDArray[np.float32], slot: int, how: Tracking
+) -> None:
+    """File the current block's minimum over the oldest one, and begin a new block."""
+    for index in range(len(state)):
+        now, past = tile(state, index), tile(lows, index)
+        past[slot] = where(now[COUNT] > how.smoothing_frames, now[BLOCK_LOW], np.inf)
+        lowest = past[0]
+        for block in range(1, lows.shape[1]):
+            lowest = minimum(lowest, past[block])
+        now[PAST_LOW] = lowest
+        now[BLOCK_LOW] = now[SMOOTHED]
+
+
+@kernel
+def report(
+    state: NDArray[np.float32],
+    how: Tracking,
+    baseline: NDArray[np.float32],
+    noise: NDArray[np.float32],
+    gain: NDArray[np.float32],
+) -> None:
+    """Fill in each pixel's baseline and noise in input units, and the factor to output units."""
+    for index in range(len(state)):
+        now = tile(state, index)
+        level, spread, factor = levels(now, how)
+        store(baseline, index * LANES, now[ORIGIN] + level)
+        store(noise, index * LANES, spread)
+        store(gain, index * LANES, factor)

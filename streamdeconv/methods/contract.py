@@ -1,0 +1,85 @@
+"""What a method is given and what it returns.
+
+A batch method is a function from `Problem` to `Solution`. A live method is a function from
+`LiveProblem` to a `LiveSolver`. Shapes, dtypes, baselines, presets and units are dealt with
+before and after, once for all methods.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamdeconv.kernels.tracking import Step, Tracking
+from streamdeconv.methods.estimation import estimate_noise
+from streamdeconv.model.kinetics import pole
+from streamdeconv.model.options import Options
+
+Traces = NDArray[np.floating[Any]]  # (frames, pixels), C order, float32 or float64
+PerPixel = NDArray[np.float64]
+
+
+@dataclass
+class Problem:
+    """Independent traces. A pixel's solution must not depend on which others come with it."""
+
+    x: Traces  # baseline removed, in output units; NaN and inf are missing; never to be changed
+    fs: float
+    options: Options
+    tau: PerPixel
+    tau_rise: PerPixel | None  # None for AR(1)
+    tau_is_estimate: bool  # then a method may refine `tau` and `tau_rise`
+    baseline: Traces  # what was removed, in output units; broadcasts to x
+    known_noise: PerPixel | None = None
+    lam: PerPixel | None = None  # the user's or a preset's; None: the method chooses
+    weights: Traces | None = None  # these two have the shape of x
+    prior: Traces | None = None
+
+    @cached_property
+    def noise(self) -> PerPixel:
+        """Each pixel's noise in output units. It can be 0, as for a single frame."""
+        return estimate_noise(self.x) if self.known_noise is None else self.known_noise
+
+    @property
+    def decay(self) -> PerPixel:
+        return np.asarray(pole(self.tau, self.fs))
+
+
+@dataclass
+class Solution:
+    rate: Traces  # these two have the shape and dtype of x, are finite, and are new arrays
+    calcium: Traces
+    # Values to report, scalar or (pixels,). False in "converged" draws a warning.
+    params: dict[str, Any] = field(default_factory=dict)
+    offset: PerPixel | None = None  # a fitted intercept: x is about calcium + offset
+    change_points: NDArray[np.bool_] | None = None  # True where the rate takes a new level
+
+
+@dataclass(frozen=True)
+class LiveProblem:
+    pixels: int
+    fs: float
+    options: Options
+    lag: int  # the frames to look ahead: the user's lag, less the onset delay
+    tau: float
+    tau_rise: float | None
+
+
+class LiveSolver(Protocol):
+    @property
+    def params(self) -> dict[str, Any]:
+        """Values to report, as plain numbers and strings."""
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the state."""
+
+    def advance(self, step: Step, how: Tracking, past_end: int) -> None:
+        """Take frame `step.frame`, and fill in the estimate of frame `step.frame - lag`.
+
+        The kernel calls `tracking.observe` once for each tile. Estimates of frames before 0 are
+        thrown away. A frame that is wholly absent should cost little, since overload is shed
+        that way. To flush, `lag` absent frames follow the last, with `past_end` = 1, 2, ...
+        """

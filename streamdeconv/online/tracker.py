@@ -1,0 +1,63 @@
+"""The state and schedule of the baseline and noise that a run learns for each pixel."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamdeconv.kernels import tracking
+from streamdeconv.kernels.tiles import new_state
+from streamdeconv.model.kinetics import Kinetics
+from streamdeconv.model.options import Options
+
+_BLOCKS = 5
+_SETTLE_S = 5.0
+_NOISE_S = 30.0
+_SMOOTHING_S = 0.7
+
+
+class Tracker:
+    def __init__(self, pixels: int, fs: float, options: Options, kinetics: Kinetics) -> None:
+        self._pixels, self._fs = pixels, fs
+        self.state = new_state(pixels, tracking.ROWS)
+        self.state[:, tracking.PAST_LOW] = np.inf
+        self._lows = new_state(pixels, _BLOCKS, np.inf)
+        self.nbytes = self.state.nbytes + self._lows.nbytes
+        self._frames = self._blocks = self._frames_in_block = 0
+        self.configure(options, kinetics)
+
+    def configure(self, options: Options, kinetics: Kinetics) -> None:
+        """Take new options, keeping what has been learned."""
+        window = options.baseline_window * self._fs
+        smoothing = max(min(_SMOOTHING_S * self._fs, window / 50), 2.0)
+        # The rest of the window lets the smoothed trace reach a new level.
+        self._block_frames = 0.8 * window / (_BLOCKS + 1)
+        self.how = tracking.Tracking(
+            baseline=math.nan if options.baseline is None else options.baseline,
+            noise=options.noise or math.nan,
+            dff=float(options.dff),
+            noise_frames=max(_NOISE_S * self._fs, 100.0),
+            smoothing_frames=smoothing,
+            low_bias=2.2 / math.sqrt(2 * smoothing - 1),
+        )
+        learns = options.baseline is None or (options.lam is None and options.noise is None)
+        self._settle_frames = max(_SETTLE_S * self._fs, 20.0) if learns else 0
+
+    @property
+    def settled(self) -> bool:
+        return self._frames >= self._settle_frames
+
+    def count_frame(self) -> None:
+        """Call after each frame that was not absent."""
+        self._frames += 1
+        self._frames_in_block += 1
+        if self._frames_in_block >= self._block_frames:
+            tracking.close_block(self.state, self._lows, self._blocks % _BLOCKS, self.how)
+            self._blocks += 1
+            self._frames_in_block = 0
+
+    def levels(self) -> NDArray[np.float32]:
+        """Three rows: baseline and noise in input units, and the factor to output units."""
+        levels = np.empty((3, self._pixels), np.float32)
+        tracking.report(self.state, self.how, levels[0], levels[1], levels[2])
+        return levels
