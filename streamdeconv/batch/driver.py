@@ -5,18 +5,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from streamdeconv.batch.baseline import estimate_baseline
 from streamdeconv.batch.response import linearise, undo_delay
 from streamdeconv.batch.result import Result
+from streamdeconv.batch.signal import Signal, as_traces, find_signal
 from streamdeconv.errors import InputError, warn
 from streamdeconv.methods import load_solver
 from streamdeconv.methods.contract import Problem, Solution, Traces
 from streamdeconv.methods.estimation import estimate_noise, estimate_tau
-from streamdeconv.methods.guards import warn_of_dim_baseline
-from streamdeconv.model.kinetics import resolve_kinetics
+from streamdeconv.model.kinetics import DEFAULT_TAU, Kinetics, resolve_kinetics
 from streamdeconv.model.methods import find_method
 from streamdeconv.model.options import LIVE_ONLY, Options, check_applies, rate_unit
 from streamdeconv.model.validation import checked_fs, real_array
+
+# What `params` holds for a pixel that needed no solving, where that is not zero.
+_UNSOLVED = {"converged": True, "tau": DEFAULT_TAU}
 
 
 def deconvolve(
@@ -39,73 +41,92 @@ def deconvolve(
     settings.check_mode(live=False)
     kinetics = resolve_kinetics(settings, fs)
     movie = real_array(y, "the recording")
-    if movie.ndim == 0 or movie.size == 0:
-        raise InputError(f"the recording has shape {movie.shape}; it needs at least one frame")
-    dtype = np.float64 if movie.itemsize >= 8 or movie.dtype.name[-5:] == "int32" else np.float32
-    traces: Traces = np.ascontiguousarray(movie, dtype).reshape(len(movie), -1)
-    pixels = traces.shape[1]
-    if settings.dark:
-        traces = traces - settings.dark
+    traces = as_traces(movie)
+    weighting = _per_sample("weights", weights, movie, traces, settings)
+    expected = _per_sample("prior", prior, movie, traces, settings)
 
-    if settings.baseline is None:
-        baseline = estimate_baseline(traces, fs, settings.baseline_window)
+    signal = find_signal(traces, fs, settings, weighting)
+    if signal.active.any():
+        solution = _solve(_pose(signal, fs, settings, kinetics, weighting, expected))
     else:
-        baseline = np.full((1, pixels), settings.baseline, dtype)
-    x = traces if settings.baseline == 0 else traces - baseline
-    noise = None if settings.noise is None else np.full(pixels, settings.noise)
-    divisor = np.ones((1, pixels), dtype)
-    if settings.dff:
-        spread = estimate_noise(x) if noise is None else noise
-        warn_of_dim_baseline(baseline.min(axis=0), spread)
-        divisor = np.maximum(baseline, spread).astype(dtype)
-        divisor[divisor <= 0] = 1
-        x = x / divisor
-        noise = None if noise is None else noise / divisor.mean(axis=0)
+        solution = _nothing(signal, kinetics)
+    solution.params["delay_frames"] = undo_delay(solution, fs, kinetics)
+    solution.rate[0] = 0
+    if settings.spike_amplitude:
+        solution.rate *= fs / settings.spike_amplitude
+    return _result(solution, signal, movie.shape, fs, settings)
+
+
+def _pose(
+    signal: Signal,
+    fs: float,
+    settings: Options,
+    kinetics: Kinetics,
+    weights: Traces | None,
+    prior: Traces | None,
+) -> Problem:
+    """The problem for the active pixels."""
+    x = signal.select(signal.x)
+    noise = None if signal.noise is None else signal.select(signal.noise)
+    pixels = x.shape[1]
     if kinetics.exponent != 1:
         noise = estimate_noise(x) if noise is None else noise
         x = linearise(x, noise, kinetics)
-
-    problem = Problem(
+    return Problem(
         x,
         fs,
         settings,
         estimate_tau(x, fs) if kinetics.tau is None else np.full(pixels, kinetics.tau),
         None if kinetics.tau_rise is None else np.full(pixels, kinetics.tau_rise),
         kinetics.tau is None,
-        baseline / divisor,
+        signal.select(signal.removed()),
         noise,
         None if settings.lam is None else np.full(pixels, settings.lam),
-        _per_sample("weights", weights, movie, x, settings),
-        _per_sample("prior", prior, movie, x, settings),
+        None if weights is None else signal.select(weights),
+        None if prior is None else signal.select(prior),
     )
-    solution: Solution = load_solver(find_method(settings.method).batch)(problem)
 
-    delay = undo_delay(solution, problem.decay, fs, kinetics)
-    solution.rate[0] = 0
-    if settings.spike_amplitude:
-        solution.rate *= fs / settings.spike_amplitude
-    if solution.offset is not None:
-        baseline = (baseline + solution.offset * divisor).astype(dtype)
-    found: dict[str, Any] = {"tau": kinetics.tau or problem.tau, "delay_frames": delay}
-    if "noise" in vars(problem):
-        found["noise"] = problem.noise
-    found.update(solution.params)
-    if failed := np.count_nonzero(~np.asarray(found.get("converged", True))):
-        warn(f"{failed} of {pixels} pixels did not converge; params['converged'] shows which")
-    params = {
-        **settings.model_dump(exclude_none=True, exclude=set(LIVE_ONLY)),
-        "fs": fs,
-        "unit": rate_unit(settings),
-        **{k: v.reshape(movie.shape[1:])[()] if np.ndim(v) else v for k, v in found.items()},
+
+def _solve(problem: Problem) -> Solution:
+    solution: Solution = load_solver(find_method(problem.options.method).batch)(problem)
+    used: dict[str, Any] = {"tau": problem.tau if problem.tau_is_estimate else problem.tau[0]}
+    if problem.known_noise is not None or "noise" in vars(problem):
+        used["noise"] = problem.noise
+    solution.params = used | solution.params
+    return solution
+
+
+def _nothing(signal: Signal, kinetics: Kinetics) -> Solution:
+    empty = signal.select(signal.x)
+    return Solution(empty, empty.copy(), {"tau": kinetics.tau or np.zeros(0), "noise": np.zeros(0)})
+
+
+def _result(
+    solution: Solution, signal: Signal, shape: tuple[int, ...], fs: float, settings: Options
+) -> Result:
+    found = {
+        name: signal.restore(value, _UNSOLVED.get(name, 0)).reshape(shape[1:])[()]
+        if np.ndim(value)
+        else value
+        for name, value in solution.params.items()
     }
+    if failed := np.count_nonzero(~np.asarray(found.get("converged", True))):
+        pixels = len(signal.active)
+        warn(f"{failed} of {pixels} pixels did not converge; params['converged'] shows which")
+    baseline = signal.baseline
+    if solution.offset is not None:
+        offset = signal.restore(solution.offset).astype(baseline.dtype)
+        baseline = baseline + (offset if signal.divisor is None else offset * signal.divisor)
+    baseline = baseline.reshape(-1, *shape[1:])
+    options = settings.model_dump(exclude_none=True, exclude=set(LIVE_ONLY))
     changes = solution.change_points
     return Result(
-        solution.rate.reshape(movie.shape),
-        solution.calcium.reshape(movie.shape),
-        np.broadcast_to(baseline.reshape(-1, *movie.shape[1:]), movie.shape),
-        params,
+        signal.restore(solution.rate).reshape(shape),
+        signal.restore(solution.calcium).reshape(shape),
+        baseline if baseline.shape == shape else np.broadcast_to(baseline, shape),
+        {**options, "fs": fs, "unit": rate_unit(settings), **found},
         rate_unit(settings),
-        None if changes is None else changes.reshape(movie.shape),
+        None if changes is None else signal.restore(changes).reshape(shape),
     )
 
 
@@ -120,4 +141,4 @@ def _per_sample(
         raise InputError(f"{name} has shape {array.shape}, but the recording {movie.shape}")
     if not (np.isfinite(array) & (array >= 0)).all():
         raise InputError(f"{name} should be finite and not negative")
-    return np.ascontiguousarray(np.broadcast_to(array.reshape(len(x), -1), x.shape), x.dtype)
+    return np.array(np.broadcast_to(array.reshape(len(x), -1), x.shape), x.dtype, order="C")

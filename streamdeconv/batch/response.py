@@ -3,7 +3,7 @@
 import numpy as np
 
 from streamdeconv.methods.contract import PerPixel, Solution, Traces
-from streamdeconv.model.kinetics import Kinetics
+from streamdeconv.model.kinetics import Kinetics, pole
 
 
 def linearise(x: Traces, noise: PerPixel, kinetics: Kinetics) -> Traces:
@@ -13,12 +13,12 @@ def linearise(x: Traces, noise: PerPixel, kinetics: Kinetics) -> Traces:
     return np.where(x > 0, curved, x).astype(x.dtype)
 
 
-def undo_delay(solution: Solution, decay: PerPixel, fs: float, kinetics: Kinetics) -> int:
+def undo_delay(solution: Solution, fs: float, kinetics: Kinetics) -> int:
     """Move the solution earlier by the onset delay, and return that in frames."""
     delay = min(round(kinetics.onset_delay * fs), len(solution.rate) - 1)
     if delay:
         rate, calcium = solution.rate, solution.calcium
-        tail = calcium[-1] * decay ** np.arange(1, delay + 1)[:, None]
+        tail = calcium[-1] * pole(solution.params["tau"], fs) ** np.arange(1, delay + 1)[:, None]
         rate[:-delay], rate[-delay:] = rate[delay:], 0
         calcium[:-delay], calcium[-delay:] = calcium[delay:], tail
     return delay
