@@ -1,0 +1,22 @@
+"""Lucy-Richardson, smoothed (Stern et al. 2020, section 4.2).
+
+It needs data that are not negative, so a trace that dips below its baseline is raised.
+"""
+
+from streamdeconv.kernels.comparison import lucy_richardson
+from streamdeconv.kernels.narrow import Stack
+from streamdeconv.methods.averaged import solve_averaged
+from streamdeconv.methods.contract import Problem, Solution
+
+DEFAULT_ITERATIONS = 50
+
+
+def solve(problem: Problem) -> Solution:
+    iterations = problem.options.iterations or DEFAULT_ITERATIONS
+
+    def raw_rate(traces: Stack, stride: int, decays: Stack, work: Stack, rate: Stack) -> None:
+        lucy_richardson(traces, stride, decays, work, rate, iterations)
+
+    solution = solve_averaged(problem, raw_rate, "below", lift=False)
+    solution.params["iterations"] = iterations
+    return solution
