@@ -56,6 +56,10 @@ def is_time_name(name: str) -> bool:
     return others in (["t"], ["ts"]) or (not others and rest[0] not in ("s", "h", "min"))
 
 
+def runs_from(starts: list[int], length: int) -> list[slice]:
+    return [slice(start, stop) for start, stop in pairwise([0, *starts, length])]
+
+
 def study(stamps: NDArray[Any]) -> Clock:
     steps = np.diff(stamps)
     if not steps.size:
@@ -64,8 +68,7 @@ def study(stamps: NDArray[Any]) -> Clock:
         raise InputError("its times do not increase; sort the rows, or give --time-column none")
     usual = float(np.quantile(steps[steps > 0], 0.5, method="lower"))
     pauses = (steps > (MOST_DROPPED + 1.5) * usual) | (steps < -0.5 * usual)
-    edges = [0, *(np.flatnonzero(pauses) + 1).tolist(), len(stamps)]
-    runs = [slice(start, stop) for start, stop in pairwise(edges)]
+    runs = runs_from((np.flatnonzero(pauses) + 1).tolist(), len(stamps))
     frames = np.where(pauses, 1, np.rint(steps / usual)).astype(np.int64)
     # A step under half a frame means a late, coarse or jittery clock, whose long steps
     # prove nothing.

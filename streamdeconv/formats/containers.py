@@ -1,6 +1,7 @@
 """Finding the recording, its rate and its times among the named arrays of a container."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from math import prod
 from pathlib import PurePosixPath
 from typing import Any
@@ -34,10 +35,12 @@ def from_entries(entries: Entries, options: ReadOptions, time_last: bool = False
     if options.dataset is not None:
         key = find(options.dataset, candidates)
     else:
-        key = "rate" if metadata else _only_large(candidates)
+        key = "rate" if metadata else only_large(candidates)
     stored = Stored(entries[key], time_last=time_last, used={"dataset"}, notes=[f"dataset {key}"])
     if metadata and key in metadata["arrays"]:
         axes = "T".ljust(len(stored.array.shape), "X")
+        if len(axes) > len(metadata["shape"]):
+            axes = "TC"  # MATLAB made a matrix of one trace.
         stored.axes = axes[::-1] if time_last else axes
     else:
         stored.axes = _labelled_axes(entries, key)
@@ -49,6 +52,14 @@ def from_entries(entries: Entries, options: ReadOptions, time_last: bool = False
             if _plain_name(name) in _NAME_LISTS and array.dtype.kind in "USOT":
                 stored.names = stored.names or texts(array)
     return stored
+
+
+def attribute_entries(owner: str, attributes: Mapping[str, Any]) -> dict[str, Array]:
+    entries: dict[str, Array] = {}
+    for name, value in attributes.items():
+        with suppress(ValueError):  # Ragged lists.
+            entries[f"{owner}/@{name}".lstrip("/")] = np.asarray(value)
+    return entries
 
 
 def find(wanted: str, candidates: Entries) -> str:
@@ -81,7 +92,7 @@ def _plain_name(key: str) -> str:
 
 
 def _is_candidate(key: str, array: Array) -> bool:
-    return array.dtype.kind in "biuf" and bool(array.shape) and "@" not in key
+    return array.dtype.kind in "biuf" and bool(array.shape) and "/@" not in f"/{key}"
 
 
 def _is_times(key: str, array: Array) -> bool:
@@ -89,7 +100,7 @@ def _is_times(key: str, array: Array) -> bool:
     return is_vector and is_time_name(PurePosixPath(key).name)
 
 
-def _only_large(candidates: Entries) -> str:
+def only_large(candidates: Entries) -> str:
     sizes = {
         key: prod(array.shape)
         for key, array in candidates.items()

@@ -1,5 +1,6 @@
 """Arrays that stay on disk until a part of them is asked for."""
 
+import mmap
 from collections.abc import Callable, Iterator, Sequence
 from io import BufferedReader
 from math import prod
@@ -40,18 +41,28 @@ def load(array: Array) -> NDArray[Any]:
     return np.asarray(array[whole(array.shape)])
 
 
-def spans(start: int, stop: int, row_bytes: int) -> Iterator[slice]:
-    """Consecutive ranges of rows, each of at most SLAB_BYTES or else of one row."""
-    step = max(1, SLAB_BYTES // max(1, row_bytes))
+def spans(start: int, stop: int, row_bytes: int, multiple: int = 1) -> Iterator[slice]:
+    """Consecutive ranges of rows, each of at most SLAB_BYTES or else of `multiple` rows."""
+    step = multiple * max(1, SLAB_BYTES // max(1, multiple * row_bytes))
     for first in range(start, stop, step):
         yield slice(first, min(first + step, stop))
 
 
-def slabs(array: Array) -> Iterator[tuple[slice, NDArray[Any]]]:
+def slabs(array: Array, multiple: int = 1) -> Iterator[tuple[slice, NDArray[Any]]]:
     """The array in bounded pieces along its first axis."""
     length, *rest = array.shape
-    for span in spans(0, length, prod(rest) * array.dtype.itemsize):
+    for span in spans(0, length, prod(rest) * array.dtype.itemsize, multiple):
         yield span, np.asarray(array[(span, *whole(rest))])
+        _release_pages(array)
+
+
+def _release_pages(array: Any) -> None:
+    """Let go of what was read of a mapped file, which would count as the process's memory."""
+    if isinstance(array, np.memmap) and array.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):
+        while isinstance(array, np.ndarray):
+            array = array.base
+        if isinstance(array, mmap.mmap):
+            array.madvise(mmap.MADV_DONTNEED)
 
 
 class FileArray:

@@ -130,6 +130,8 @@ def _apply_clock(
                 )
     elif stored.counter is not None and len(stored.counter) == length:
         ticks = clock.study(stored.counter)
+    elif stored.run_starts and stored.array.shape[0] == length:
+        ticks = clock.Clock(None, clock.runs_from(stored.run_starts, length), None)
     if len(ticks.runs) > 1:
         stored.notes.append(
             f"{len(ticks.runs)} runs, split at pauses; the first ends at row {ticks.runs[0].stop}"

@@ -5,11 +5,12 @@ import json
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 
 from streamdeconv.formats.output import METADATA_KEY, Output, parse_metadata, storable
+from streamdeconv.formats.stored import Stored
 
 # A spreadsheet would run these as formulas, or turn them into numbers, dates or truth values.
 _NOT_LEFT_AS_TEXT = re.compile(
@@ -53,7 +54,8 @@ def write(path: Path, output: Output) -> None:
     """Write the tables, small arrays and metadata, once the format's own files are written."""
     for name, table in output.tables.items():
         columns = (storable(values).tolist() for values in table.values())
-        _write_rows(side_path(path, f"{name}.csv"), [list(table), *zip(*columns, strict=True)])
+        with side_path(path, f"{name}.csv").open("w", encoding="utf-8-sig", newline="") as file:
+            write_rows(file, [list(table), *zip(*columns, strict=True)])
     small = {key: value for key, value in output.small_arrays().items() if "/" not in key}
     if small.keys() - {"fs", "unit"}:
         np.savez(side_path(path, "extras.npz"), **small)  # type: ignore[arg-type]
@@ -63,8 +65,17 @@ def write(path: Path, output: Output) -> None:
     side_path(path, "json").write_text(text + "\n", encoding="utf-8")
 
 
-def _write_rows(path: Path, rows: Iterable[Iterable[Any]]) -> None:
-    with path.open("w", encoding="utf-8-sig", newline="") as file:
-        csv.writer(file).writerows(
-            [as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows
-        )
+def write_rows(file: TextIO, rows: Iterable[Iterable[Any]], delimiter: str = ",") -> None:
+    """Text is always quoted, so that no other choice of delimiter splits it into a formula."""
+    csv.writer(file, delimiter=delimiter, quoting=csv.QUOTE_NONNUMERIC).writerows(
+        [as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows
+    )
+
+
+def restore(stored: Stored, path: Path) -> None:
+    """Give an output of ours the names and times that are kept beside it."""
+    stored.paths = [side_path(path, "json"), *listed(path)]
+    if (extras := side_path(path, "extras.npz")) in stored.paths:
+        with np.load(extras, allow_pickle=False) as small:
+            stored.names = small["names"].tolist() if "names" in small else None
+            stored.times = small.get("times", stored.times)

@@ -1,0 +1,95 @@
+"""NWB files. Reading needs only h5py, since the schema fixes where everything is."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from streamdeconv.errors import InputError, require
+from streamdeconv.formats.containers import describe, find, texts
+from streamdeconv.formats.hdf5 import files_behind, h5py, walk
+from streamdeconv.formats.lazy import Computed
+from streamdeconv.formats.options import ReadOptions
+from streamdeconv.formats.output import METADATA_KEY, Output, parse_metadata
+from streamdeconv.formats.stored import Stored, shape_text
+
+_OPTICAL = {"TwoPhotonSeries", "OnePhotonSeries", "RoiResponseSeries"}
+
+
+def read(path: Path, options: ReadOptions, stack: ExitStack) -> Stored:
+    file = stack.enter_context(h5py.File(path, "r"))
+    series = {key: node for key, node in walk(file) if _is_series(node)}
+    ours = file.get(f"scratch/{METADATA_KEY}")
+    metadata = None if ours is None else parse_metadata(texts(ours)[0])
+    key = _choose(series, options.dataset or (metadata and "rate") or None)
+    group = series[key]
+    data = group["data"]
+    if not data.size and "external_file" in group:
+        raise InputError(f"{key} is kept in {texts(group['external_file'])[0]}; read that file")
+    stored = Stored(data, "TXYZ"[: data.ndim], "the NWB schema", paths=files_behind(data))
+    stored.used, stored.notes = {"dataset"}, [f"dataset {key}"]
+    _convert(stored, data)
+    if "timestamps" in group:
+        stored.times, stored.times_source = group["timestamps"][()], "its timestamps"
+        stored.fs = metadata["fs"] if metadata else None
+    else:
+        stored.fs = float(str(group["starting_time"].attrs["rate"]))  # float32 5.56 stays 5.56.
+    if "rois" in group:
+        stored.names = _roi_names(group["rois"])
+    if data.ndim == 2 and _is_transposed(stored):
+        stored.axes, stored.axes_source = "XT", "its ROIs and timestamps, against the schema"
+    return stored
+
+
+def _is_series(node: Any) -> bool:
+    if not isinstance(node, h5py.Group) or not isinstance(node.get("data"), h5py.Dataset):
+        return False
+    return ("timestamps" in node or "starting_time" in node) and node["data"].dtype.kind in "iuf"
+
+
+def _choose(series: dict[str, Any], wanted: str | None) -> str:
+    arrays = {key: group["data"] for key, group in series.items()}
+    if not arrays:
+        raise InputError("it holds no NWB time series; if it is plain HDF5, rename it to .h5")
+    if wanted is not None:
+        return find(wanted if wanted in arrays else wanted.removesuffix("/data"), arrays)
+    kinds = {key: texts(np.array(g.attrs.get("neurodata_type", ""))) for key, g in series.items()}
+    likely = {key: array for key, array in arrays.items() if kinds[key][0] in _OPTICAL} or arrays
+    if len(likely) > 1:
+        raise InputError(f"it holds several series; choose one with --dataset: {describe(likely)}")
+    return next(iter(likely))
+
+
+def _convert(stored: Stored, data: Any) -> None:
+    scale, offset = float(data.attrs.get("conversion", 1)), float(data.attrs.get("offset", 0))
+    if (scale, offset) != (1, 0) and scale and np.isfinite(scale + offset):
+        dtype = np.result_type(data.dtype, np.float32) if offset == 0 else np.dtype(np.float64)
+        stored.array = Computed(data, dtype, lambda box: data[box].astype(dtype) * scale + offset)
+        stored.notes.append(f"values are the stored ones x {scale:g} + {offset:g}, as it asks")
+
+
+def _roi_names(region: Any) -> list[str]:
+    table, rows = region.file[region.attrs["table"]], region[()]
+    column = next((table[key] for key in ("roi_name", "name") if key in table), None)
+    names = texts(column) if column is not None else [f"roi{each}" for each in table["id"][()]]
+    return [names[row] for row in rows]
+
+
+def _is_transposed(stored: Stored) -> bool:
+    rows, columns = stored.array.shape
+    if stored.times is not None:
+        return len(stored.times) == columns != rows
+    return stored.names is not None and len(stored.names) == rows != columns
+
+
+def check(shape: tuple[int, ...] | None) -> None:
+    require("pynwb", "nwb")
+    if shape is not None and len(shape) > 4:
+        raise InputError(f"NWB cannot hold {shape_text(shape)}; use .h5, .zarr or .npz")
+
+
+def write(path: Path, output: Output) -> None:
+    from streamdeconv.formats import nwb_writer
+
+    nwb_writer.write(path, output)
