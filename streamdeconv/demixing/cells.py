@@ -1,0 +1,30 @@
+"""What `demix` returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streamdeconv.demixing.tuning import Tuning
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The cells of a movie, ordered by their brightest pixel: top to bottom, then left to right."""
+
+    footprints: np.ndarray
+    """(cells, height, width) float32: what one spike adds, in the movie's units; 0 outside."""
+    spikes: np.ndarray
+    """(frames, cells) int8 of 0 and 1."""
+    tuning: Tuning | None
+    """None if there was no stimulus."""
+    stimulus: np.ndarray | None
+    """(frames,) the stimulus at each frame; NaN where it is unknown."""
+    fs: float
+    params: dict[str, Any]
+    """The options, and what was learned: `tau` (cells,) in seconds, `noise` (height, width) in the
+    movie's units, and for each patch `latent_sizes` and `bounds`, its evidence bound step by step.
+    """
+
+    def __len__(self) -> int:
+        return len(self.footprints)

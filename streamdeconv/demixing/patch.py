@@ -1,0 +1,100 @@
+"""The whole method on one patch. This is the unit of work that goes to a thread or a cluster."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamdeconv.demixing.footprints import likeness, outline, refit, shared_spikes
+from streamdeconv.demixing.pixels import Pixels, reduce, standardise
+from streamdeconv.demixing.posterior import Posterior
+from streamdeconv.demixing.search import infer
+from streamdeconv.demixing.tuning import Rates
+
+SPARE_COMPONENTS = 2  # for background and motion, so that these take no cell's place
+RISE_SECONDS = 0.15  # spikes this close may be one event that was seen twice
+_SMALLEST_SPIKE = 0.35  # of the cell's mean mark
+_LARGEST_AREA = 8  # times the median cell's
+
+
+@dataclass(frozen=True)
+class Job:
+    """What all patches share."""
+
+    fs: float
+    stimulus: np.ndarray  # as `Rates` takes it
+    circular: bool
+    max_cells: int
+    latent_size: int | None
+    seed: int
+
+
+@dataclass(frozen=True)
+class Cell:
+    footprint: np.ndarray  # over the patch
+    spikes: np.ndarray  # (frames,) bool
+    field: np.ndarray  # as `Rates` takes it
+    peak_hz: float
+    tau: float
+
+
+@dataclass(frozen=True)
+class Findings:
+    cells: list[Cell]  # the clearest first
+    bounds: list[float]
+    noise: np.ndarray
+    latent_size: int = 0
+    full: bool = False  # there may be more cells than components
+
+
+def demix_patch(movie: np.ndarray, job: Job) -> Findings:
+    rng = np.random.default_rng(job.seed)
+    pixels, components = standardise(movie), job.max_cells + SPARE_COMPONENTS
+    size = job.latent_size or max(2 * job.max_cells, 10)
+    latent = reduce(pixels, job.fs, size, job.latent_size is not None, rng)
+    if latent is None:
+        return Findings([], [], pixels.noise)
+    q, bounds = infer(latent, Rates(job.stimulus, job.circular, job.fs, components), rng)
+    cells = _cells(pixels, q.keeping(np.argsort(-q.worth, kind="stable")))
+    full = q.cells == components or len(cells) > job.max_cells
+    return Findings(cells[: job.max_cells], bounds, pixels.noise, len(q.basis), full)
+
+
+def _cells(pixels: Pixels, q: Posterior) -> list[Cell]:
+    spikes = (q.chance > 0.5) & (q.mean > _SMALLEST_SPIKE)
+    spikes[: pixels.seen.argmax() + 1] = False
+    trains, fields = q.trains.copy(), q.fields
+    images, errors = refit(pixels, q, trains)
+    shapes = [outline(*each, pixels.noise) for each in zip(images, errors, strict=True)]
+    kept: dict[int, np.ndarray] = {}
+    slack = int(np.ceil(RISE_SECONDS * q.rates.fs))
+    for k, shape in enumerate(shapes):
+        if shape is None or not spikes[:, k].any():
+            continue
+        for other, known in kept.items():
+            alike = likeness(shape, known)
+            echo = alike > 0.85 and shared_spikes(spikes[:, k], spikes[:, other], slack) > 0.7
+            if echo or _same_direction(q, k, other):
+                spikes[:, other] |= spikes[:, k]
+                break
+        else:
+            kept[k] = shape
+    if not kept:
+        return []
+    areas = {k: np.count_nonzero(shape > shape.max() / 2) for k, shape in kept.items()}
+    largest = _LARGEST_AREA * np.median(list(areas.values()))
+    chance = spikes.astype(float)
+    for _ in range(8):
+        fields = q.rates.improved(chance, fields)
+    peaks, tau = q.rates.peak_hz(chance, fields), -1 / (np.log(q.chains.decay) * q.rates.fs)
+    return [
+        Cell(shape, spikes[:, k].copy(), fields[k], float(peaks[k]), float(tau))
+        for k, shape in kept.items()
+        if areas[k] <= largest
+    ]
+
+
+def _same_direction(q: Posterior, k: int, other: int) -> bool:
+    """Whether two marks differ only in size: one cell with two fields, or with bursts."""
+    ratio = q.marks[k] @ q.marks[other] / (q.marks[other] @ q.marks[other])
+    gap = (q.marks[k] - ratio * q.marks[other]) ** 2 / (q.doubt[k] + ratio**2 * q.doubt[other])
+    return bool(ratio > 0 and gap.sum() < len(gap) + 5 * np.sqrt(2 * len(gap)))

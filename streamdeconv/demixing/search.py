@@ -1,0 +1,93 @@
+"""The course of the inference: coordinate ascent, and trials that change the set of cells.
+
+Ascent alone stays near its start. So components are also added, split and merged; each such
+trial gets a few rounds of ascent, and replaces the posterior only if its bound is then higher.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from streamdeconv.demixing.chains import Latent
+from streamdeconv.demixing.noise import update_basis, update_noise
+from streamdeconv.demixing.posterior import (
+    Posterior,
+    switch_off,
+    update_marks,
+    update_scales,
+    update_spikes,
+    update_tuning,
+    without_cells,
+)
+from streamdeconv.demixing.proposals import merges, new_trains, splits
+from streamdeconv.demixing.tuning import Rates
+
+ROUNDS = 5
+_CONVERGED = 1.0  # nats
+_FIRST_TAU = 0.7  # seconds
+
+
+def infer(latent: Latent, rates: Rates, rng: np.random.Generator) -> tuple[Posterior, list[float]]:
+    """The posterior, and the bound after every step that led to it."""
+    q = without_cells(latent, rates, float(np.exp(-1 / max(_FIRST_TAU * rates.fs, 1.0))))
+    bounds = [q.bound]
+    q = _ascend(q, 5, bounds)
+    for _ in range(ROUNDS):
+        start = q
+        trains = new_trains(q, rates.components - q.cells, rng)
+        if trains.shape[1]:
+            q = _better(q, q.adding(trains), 6, bounds)
+        if q is start and trains.shape[1] > 1:  # a weak cell can go down with the bad guesses
+            q = _better(q, q.adding(trains[:, :1]), 6, bounds)
+        for propose in (merges, splits):
+            tried: set[tuple[int, ...]] = set()
+            for _ in range(rates.components):
+                trial = next(_untried(propose(q), tried), None)
+                if trial is None:
+                    break
+                q = _better(q, trial, 3, bounds)
+        if q is start:
+            break
+        q = _ascend(q, 5, bounds)
+    return _ascend(q, 10, bounds), bounds
+
+
+def iterate(q: Posterior) -> Posterior:
+    """One round of coordinate ascent."""
+    if q.cells:
+        q = update_tuning(update_scales(update_spikes(q)))
+    q = switch_off(update_marks(q))
+    turned = update_basis(q)
+    return update_noise(q) if turned is q else turned
+
+
+def _ascend(q: Posterior, rounds: int, bounds: list[float]) -> Posterior:
+    for _ in range(rounds):
+        q = iterate(q)
+        bounds.append(q.bound)
+        if bounds[-1] - bounds[-2] < _CONVERGED:
+            break
+    return q
+
+
+def _better(q: Posterior, trial: Posterior, rounds: int, bounds: list[float]) -> Posterior:
+    trial = update_basis(trial)
+    for left in reversed(range(rounds)):
+        before, trial = trial.bound, iterate(trial)
+        if trial.bound > q.bound + _CONVERGED:
+            bounds.append(trial.bound)
+            return _ascend(trial, left, bounds)
+        if trial.bound + left * (trial.bound - before) < q.bound:
+            break
+    return q
+
+
+def _untried(
+    proposals: Iterator[tuple[Posterior, np.ndarray]], tried: set[tuple[int, ...]]
+) -> Iterator[Posterior]:
+    """Components are renumbered as they come and go, so a trial is known by its spikes."""
+    for rest, trains in proposals:
+        key = (trains.shape[1], *np.flatnonzero(trains).tolist())
+        if key not in tried:
+            tried.add(key)
+            yield rest.adding(trains)
