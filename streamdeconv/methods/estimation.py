@@ -1,31 +1,64 @@
-"""Noise and decay from the data (Friedrich et al. 2017). Missing samples are skipped."""
+"""Noise and decay from (frames, pixels) data (Friedrich et al. 2017), skipping missing samples."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from streamdeconv.kernels.lanes import LANES
+from streamdeconv.kernels.moments import autocovariance, high_band_power
+from streamdeconv.kernels.threads import for_blocks
 from streamdeconv.model.kinetics import DEFAULT_TAU
 
-
-def _centred(x: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-    seen = np.isfinite(x)
-    count = np.maximum(seen.sum(axis=0), 1)
-    mean = np.where(seen, x, 0).sum(axis=0, dtype=float) / count
-    return np.where(seen, x - mean, 0), count
+_LAGS = 6
+_LAG_SPACING_S = 1 / 30  # at higher frame rates, neighbouring lags differ by less than their noise
+_STANDARD_ERRORS = 4.0  # by which the autocovariance must stand out from that of white noise
 
 
-def estimate_noise(x: NDArray[Any]) -> NDArray[np.float64]:
+def estimate_noise(x: NDArray[Any], weights: NDArray[Any] | None = None) -> NDArray[np.float64]:
     """The root of the mean power between a quarter and a half of the frame rate."""
-    centred, count = _centred(x)
-    power = np.abs(np.fft.rfft(centred, axis=0)[-(-len(x) // 4) if len(x) > 1 else 0 :]) ** 2
-    return np.asarray(np.sqrt(power.mean(axis=0) / count))
+    flat, power = _flat(x), np.empty(x.shape[1])
+    masses = flat[:0] if weights is None else _flat(weights.astype(flat.dtype, copy=False))
+    for_blocks(
+        lambda start, stop: high_band_power(flat, masses, len(x), power, start, stop),
+        len(power),
+        x.size,
+        LANES,
+    )
+    return np.sqrt(power)
 
 
 def estimate_tau(x: NDArray[Any], fs: float) -> NDArray[np.float64]:
-    """The decay time from the autocovariance, or DEFAULT_TAU where that shows no decay."""
-    centred, _ = _centred(x)
-    lagged = np.array([(centred[k:] * centred[:-k]).sum(axis=0) for k in range(1, 7)])
+    """The decay time from the autocovariance, without lag 0, which holds the noise.
+
+    It is exactly DEFAULT_TAU where there is no more than noise, and where the root is negative,
+    1 or more, or slower than the recording is long.
+    """
+    frames, pixels = x.shape
+    spacing = max(min(round(_LAG_SPACING_S * fs), frames // (4 * _LAGS)), 1)
+    flat, moments = _flat(x), np.empty((_LAGS + 1, pixels))
+    for_blocks(
+        lambda start, stop: autocovariance(flat, frames, spacing, moments, start, stop),
+        pixels,
+        x.size,
+        LANES,
+    )
     with np.errstate(all="ignore"):
-        decay = (lagged[1:] * lagged[:-1]).sum(axis=0) / (lagged[:-1] ** 2).sum(axis=0)
-        return np.where((decay > 0) & (decay < 1), -1 / (fs * np.log(decay)), DEFAULT_TAU)
+        lagged = moments[1:] / moments[0]
+        root = sum(lagged[1:] * lagged[:-1]) / sum(lagged[:-1] ** 2)
+        tau = -spacing / (fs * np.log(root))
+        evidence = np.maximum(lagged[0], sum(lagged) / np.sqrt(_LAGS)) * np.sqrt(frames)
+        usable = (evidence > _STANDARD_ERRORS) & (tau > 0) & (tau < frames / fs)
+    return np.where(usable, tau, DEFAULT_TAU)
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    """A view to hand to kernels, so that read-only recordings need none compiled of their own."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def _flat(x: NDArray[Any]) -> NDArray[Any]:
+    dtype = np.float32 if x.dtype == np.float32 else np.float64
+    return read_only(np.ascontiguousarray(x, dtype).ravel())

@@ -1,0 +1,147 @@
+"""Choosing lam, the baseline and the kinetics from the data (Friedrich et al. 2017).
+
+Every update solves for the new value in closed form, or by a parabola, with the pools held fixed.
+A pixel stops on its own account, so its result does not depend on its neighbours.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from streamdeconv.methods.contract import PerPixel
+from streamdeconv.methods.oasis_fit import Fit, Flags, Sums
+
+# Thresholds are in standard deviations of the noise seen through the response: see `lam_unit`.
+USUAL_THRESHOLD = 2.0
+# An estimate of the noise that is a few percent off would otherwise fit noise, or drop events.
+THRESHOLD_RANGE = (1.0, 3.0)
+ANY_THRESHOLD = (1e-3, np.inf)
+_CLEAR_THRESHOLD = 3.0  # the kinetics are read from events that stand out this much
+
+_TOLERANCE, _GREEDY_TOLERANCE = 1e-4, 3e-3
+_MOST_UPDATES, _MOST_GREEDY_UPDATES = 60, 8
+_PROBE, _LONGEST_STEP, _SHORTEST_STEP = 0.15, 0.5, 0.03  # in the log of a time constant
+_KINETICS_UPDATES = 6
+_POLE_RANGE = (0.02, 0.9999)
+LONGEST_RISE = 0.5  # of the decay time
+
+
+def lam_unit(decay: PerPixel, rise: PerPixel, noise: PerPixel) -> PerPixel:
+    """The lam that hides an event whose matched filter gives one standard deviation of noise."""
+    product = decay * rise
+    leak = (1 - product) * (1 - decay**2) * (1 - rise**2)
+    return np.asarray(noise * np.sqrt((1 + product) / np.maximum(leak, 1e-24)))
+
+
+def match_noise(
+    fit: Fit, variance: PerPixel, unit: PerPixel, bounds: tuple[float, float], free_offset: bool
+) -> None:
+    """Solve with the lam at which the mean squared residual is `variance` (eqs. S19 to S23).
+
+    lam stays within `bounds` times `unit`. With `free_offset` the residual's mean goes to zero.
+    """
+    tolerance = _GREEDY_TOLERANCE if fit.is_greedy else _TOLERANCE
+    moving = unit > 0
+    fit.lam = USUAL_THRESHOLD * unit
+    fit.solve(fit.everywhere())
+    lowest, highest = (bound * np.where(moving, unit, 1) for bound in bounds)
+    pace, last = np.ones_like(unit), np.zeros_like(unit)
+    for _ in range(_MOST_GREEDY_UPDATES if fit.is_greedy else _MOST_UPDATES):
+        sums = fit.sums(moving)
+        with np.errstate(all="ignore"):
+            lam, shift = _update(sums, fit.lam, variance, lowest, highest, free_offset)
+            change = np.log(lam / fit.lam)
+            size = np.maximum(np.abs(change) / 10, np.abs(shift) / np.sqrt(variance))
+        # The pools change as lam does, so a step can overshoot: slow down after each reversal.
+        pace = np.where(change * last < -0.5 * last**2, pace / 2, pace)
+        moving &= pace * size > tolerance
+        if not moving.any():
+            return
+        fit.lam = np.where(moving, fit.lam + pace * (lam - fit.lam), fit.lam)
+        fit.offset = np.where(moving, fit.offset + pace * shift, fit.offset)
+        last = change
+        fit.solve(moving)
+    if not fit.is_greedy:  # whose residual jumps with lam, and need not ever equal the noise
+        fit.converged &= ~moving
+
+
+def _update(
+    sums: Sums,
+    lam: PerPixel,
+    variance: PerPixel,
+    lowest: PerPixel,
+    highest: PerPixel,
+    free_offset: bool,
+) -> tuple[PerPixel, PerPixel]:
+    """The next lam, and the change of the offset."""
+    freedom = _offset_freedom(sums, free_offset)
+    drift = sums.error - lam * sums.uk
+    slack = variance * sums.mass - (sums.squares - lam**2 * sums.kk - freedom * drift**2)
+    growth = sums.kk + freedom * sums.uk**2
+    # With no event left, a residual within the noise is the answer.
+    matched = np.where(growth > 0, np.sqrt(np.maximum(slack, 0) / growth), lam * (slack >= 0))
+    new = np.clip(np.clip(matched, lam / 3, lam * 3), lowest, highest)
+    return new, freedom * (drift + new * sums.uk)
+
+
+def _offset_freedom(sums: Sums, free_offset: bool) -> PerPixel:
+    """How far the offset moves for each unit of summed residual; 0 if pools absorb any offset."""
+    free = free_offset & (sums.uu > 1e-9 * sums.mass)
+    return np.asarray(free / np.where(free, sums.uu, 1))
+
+
+def refine_kinetics(fit: Fit, noise: PerPixel, decay: bool, rise: bool, free_offset: bool) -> Flags:
+    """Fit the poles that are named to the clear events; returns the pixels that have any.
+
+    The squared error alone always favours a faster decay with more spikes. So the cost is the
+    penalised one, with lam scaled to the norm of the response, which is fair to every shape.
+    """
+
+    def cost(decay_pole: PerPixel, rise_pole: PerPixel) -> PerPixel:
+        sums = fit.sums(moving, (decay_pole, rise_pole))
+        lam = _CLEAR_THRESHOLD * lam_unit(decay_pole, rise_pole, noise)
+        relief = _offset_freedom(sums, free_offset) * (sums.xu + lam * sums.uk) ** 2
+        return np.asarray(sums.xx + lam * (2 * sums.xk - lam * sums.kk) - relief)
+
+    moving = noise > 0
+    for update in range(_KINETICS_UPDATES):
+        fit.lam = _CLEAR_THRESHOLD * lam_unit(fit.decay, fit.rise, noise)
+        fit.solve(moving)
+        sums = fit.sums(moving)
+        if update == 0:
+            eventful = moving = moving & _has_events(fit, sums, noise)
+        fit.offset = fit.offset + moving * _offset_freedom(sums, free_offset) * sums.error
+        here, step = cost(fit.decay, fit.rise), np.zeros_like(noise)
+        new_decay, new_rise = fit.decay, fit.rise
+        if decay:
+            step = _log_step(lambda factor: cost(fit.decay**factor, fit.rise), here)
+            new_decay = np.clip(fit.decay ** np.exp(step), *_POLE_RANGE)
+        if rise:
+            rise_step = _log_step(lambda factor: cost(fit.decay, fit.rise**factor), here)
+            new_rise = np.maximum(fit.rise ** np.exp(rise_step), _POLE_RANGE[0])
+            new_rise = np.minimum(new_rise, new_decay ** (1 / LONGEST_RISE))
+            step = np.where(new_rise == fit.rise, step, np.hypot(step, rise_step))
+        elif decay:
+            new_decay = np.maximum(new_decay, fit.rise**LONGEST_RISE)
+        fit.decay, fit.rise = (
+            np.where(moving, new_decay, fit.decay),
+            np.where(moving, new_rise, fit.rise),
+        )
+        moving = moving & (np.abs(step) > _SHORTEST_STEP)
+        if not moving.any():
+            break
+    return eventful
+
+
+def _has_events(fit: Fit, sums: Sums, noise: PerPixel) -> Flags:
+    """Whether the penalty is well above the 0.001 variances a frame that noise alone incurs."""
+    penalty = fit.lam * (sums.xk - fit.lam * sums.kk) * sums.mass / len(fit.x)
+    return np.asarray(penalty > noise**2 * (10 + 0.003 * len(fit.x)))
+
+
+def _log_step(cost: Callable[[float], PerPixel], here: PerPixel) -> PerPixel:
+    """The log of the factor that minimises `cost`, by a parabola through three points."""
+    below, above = cost(np.exp(-_PROBE)), cost(np.exp(_PROBE))
+    fall, bend = _PROBE * (below - above) / 2, below + above - 2 * here
+    bend = np.maximum(bend, np.abs(fall) / _LONGEST_STEP)
+    return np.asarray(fall / np.where(bend > 0, bend, 1))
