@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from streamdeconv.batch.response import linearise, undo_delay
 from streamdeconv.batch.result import Result
 from streamdeconv.batch.signal import Signal, as_traces, find_signal
+from streamdeconv.conditioning import conditioned
 from streamdeconv.errors import InputError, warn
 from streamdeconv.methods import load_solver
 from streamdeconv.methods.contract import Problem, Solution, Traces
@@ -40,7 +41,7 @@ def deconvolve(
     settings = Options.parse({**options, "method": method})
     settings.check_mode(live=False)
     kinetics = resolve_kinetics(settings, fs)
-    movie = real_array(y, "the recording")
+    movie = conditioned(real_array(y, "the recording"), fs, settings)
     traces = as_traces(movie)
     weighting = _per_sample("weights", weights, movie, traces, settings)
     expected = _per_sample("prior", prior, movie, traces, settings)

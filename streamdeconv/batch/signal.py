@@ -48,8 +48,6 @@ def as_traces(movie: NDArray[Any]) -> Traces:
 
 def find_signal(y: Traces, fs: float, options: Options, weights: Traces | None) -> Signal:
     pixels = y.shape[1]
-    if options.dark:
-        y = y - options.dark
     noise = None if options.noise is None else np.full(pixels, options.noise)
     if weights is not None and not weights.all():
         y = np.where(weights > 0, y, np.nan)  # the estimators must not see these either

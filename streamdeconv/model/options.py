@@ -83,16 +83,6 @@ class Options(Conditioning):
             check_applies(name, self.method)
         return self
 
-    def changed(self) -> list[str]:
-        """The names of the options that differ from their defaults."""
-        defaults = type(self).model_fields
-        return [
-            name
-            for name, value in self.given().items()
-            if value is not None
-            and (defaults[name].default is None or value != defaults[name].default)
-        ]
-
     def check_mode(self, live: bool) -> None:
         """Refuse what would have no effect, rather than ignore it in silence."""
         if live and find_method(self.method).live is None:

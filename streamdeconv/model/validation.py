@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Annotated, Any, Self, get_args
 
 import numpy as np
@@ -21,7 +22,15 @@ NUMBER = BeforeValidator(_not_a_truth_value)
 Finite = Annotated[float, Field(allow_inf_nan=False), NUMBER]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False), NUMBER]
 NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False), NUMBER]
-Count = Annotated[int, Field(ge=1), NUMBER]
+Count = Annotated[int, Field(ge=1, lt=2**31), NUMBER]
+Index = Annotated[int, Field(ge=0, lt=2**31), NUMBER]
+
+
+@dataclass(frozen=True)
+class Flag:
+    """Marks a setting that has another type on the command line, or with None, no flag."""
+
+    kind: type | None
 
 
 class Settings(BaseModel):
@@ -36,11 +45,21 @@ class Settings(BaseModel):
         try:
             return cls.model_validate(values)
         except pydantic.ValidationError as error:
-            raise _first_fault(cls, error) from None
+            raise first_fault(cls, error) from None
 
     def given(self) -> dict[str, Any]:
         """The settings that were set explicitly."""
         return {name: value for name, value in self if name in self.model_fields_set}
+
+    def changed(self) -> list[str]:
+        """The names of the settings that differ from their defaults."""
+        defaults = type(self).model_fields
+        return [
+            name
+            for name, value in self.given().items()
+            if value is not None
+            and (defaults[name].default is None or value != defaults[name].default)
+        ]
 
 
 def _names_within(annotation: Any) -> set[str]:
@@ -49,7 +68,7 @@ def _names_within(annotation: Any) -> set[str]:
     return set().union(*map(_names_within, get_args(annotation)))
 
 
-def _first_fault(model: type[BaseModel], error: pydantic.ValidationError) -> InputError:
+def first_fault(model: type[BaseModel], error: pydantic.ValidationError) -> InputError:
     fault = error.errors(include_url=False)[0]
     place = [str(part) for part in fault["loc"]]
     if fault["type"] == "extra_forbidden":

@@ -1,4 +1,4 @@
-"""Live deconvolution: `Stream` numbers the frames, a `Run` solves them, a `Tracker` learns."""
+"""Live deconvolution. `pipeline` is the place to start reading; `Stream` is its public face."""
 
 from streamdeconv.online.run import Estimate
 from streamdeconv.online.stream import Stream

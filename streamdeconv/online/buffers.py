@@ -1,30 +1,13 @@
-"""Frames as kernels read them, and the arrays that they fill."""
+"""The arrays that kernels fill."""
 
 import sys
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamdeconv.kernels.tiles import aligned_empty
-from streamdeconv.kernels.tracking import ABSENT, PIXEL_TYPES
 
-_CODES: dict[np.dtype[Any], int] = {np.dtype(each): code for code, each in enumerate(PIXEL_TYPES)}
-_NO_BYTES = np.frombuffer(b"", np.uint8)
 NOT_WANTED = np.empty(0, np.float32)
-
-
-def raw_pixels(frame: NDArray[Any] | None) -> tuple[NDArray[np.uint8], int]:
-    """A frame's bytes and type code. Common frames are not copied; all share one signature."""
-    if frame is None:
-        return _NO_BYTES, ABSENT
-    if frame.dtype not in _CODES:
-        frame = frame.astype(
-            np.result_type(frame.dtype, np.float32) if frame.itemsize < 8 else float
-        )
-    raw = np.ascontiguousarray(frame).reshape(-1).view(np.uint8)
-    raw.flags.writeable = False
-    return raw, _CODES[frame.dtype]
 
 
 class OutputPool:

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from streamdeconv.conditioning.raw import raw_pixels
 from streamdeconv.kernels.tracking import Step
 from streamdeconv.methods import load_solver
 from streamdeconv.methods.contract import LiveProblem, LiveSolver
 from streamdeconv.model.kinetics import Kinetics
 from streamdeconv.model.methods import find_method
 from streamdeconv.model.options import Options, rate_unit
-from streamdeconv.online.buffers import NOT_WANTED, OutputPool, raw_pixels
+from streamdeconv.online.buffers import NOT_WANTED, OutputPool
 from streamdeconv.online.tracker import Tracker
 
 
@@ -26,7 +27,7 @@ class Estimate:
     rate: NDArray[np.float32]
     calcium: NDArray[np.float32]
     settled: bool  # false while baseline and noise are still being learned
-    missing: bool  # the frame never came, and the model bridged it
+    missing: bool  # the frame never came or held no signal, and the model bridged it
     unit: str  # of `rate`
 
 
@@ -50,33 +51,38 @@ class Run:
         pixels = int(np.prod(shape))
         # The onset delay comes out of the lag: the solver looks less far ahead, and what it finds
         # at frame t + delay is the estimate of frame t.
-        self.delay = min(round(kinetics.onset_delay * fs), options.lag)
+        cycle = 2 if options.two_led else 1  # which must be a frame of the same LED
+        self.delay = cycle * min(round(kinetics.onset_delay * fs / cycle), options.lag // cycle)
         problem = LiveProblem(
             pixels, fs, options, options.lag - self.delay, kinetics.tau, kinetics.tau_rise
         )
         self.solver: LiveSolver = load_solver(str(find_method(options.method).live))(problem)
-        self._shape, self._lag, self._tracker = shape, options.lag, tracker
+        self._shape, self.lag, self.tracker = shape, options.lag, tracker
         self._unit = rate_unit(options)
-        self._to_hz = fs / options.spike_amplitude if options.spike_amplitude else None
+        self.rate_scale = fs / options.spike_amplitude if options.spike_amplitude else 1.0
         self._outputs = OutputPool(pixels)
         self._waiting: deque[_Waiting] = deque()
         self._frames = 0
         self._first_seen: int | None = None
 
+    @property
+    def nbytes(self) -> int:
+        return self.tracker.nbytes + self.solver.nbytes
+
     def push(self, frame: NDArray[Any] | None, seq: int, wanted: bool = True) -> Estimate | None:
         """Take a frame, or None for a missing one, whose estimate may not be `wanted`."""
         if frame is not None and self._first_seen is None:
             self._first_seen = self._frames
-        self._waiting.append(_Waiting(seq, self._tracker.settled, frame is None, wanted))
+        self._waiting.append(_Waiting(seq, self.tracker.settled, frame is None, wanted))
         estimate = self._advance(frame, 0)
         if frame is not None:
-            self._tracker.count_frame()
+            self.tracker.count_frame()
         return estimate
 
     def drain(self) -> Iterator[Estimate]:
         """The estimates that still wait for later frames. This ends the run."""
-        ahead = self._lag - self.delay
-        for past_end in range(1, self._lag + 1 if self._waiting else 0):
+        ahead = self.lag - self.delay
+        for past_end in range(1, self.lag + 1 if self._waiting else 0):
             # The last `delay` estimates are of moments whose fluorescence never came.
             if estimate := self._advance(None, past_end if past_end <= ahead else 0):
                 yield estimate
@@ -84,17 +90,17 @@ class Run:
     def _advance(self, frame: NDArray[Any] | None, past_end: int) -> Estimate | None:
         index = self._frames
         self._frames += 1
-        due = self._waiting.popleft() if index >= self._lag else None
+        due = self._waiting.popleft() if index >= self.lag else None
         rate = calcium = NOT_WANTED
         if due is not None and due.wanted:
             rate, calcium = self._outputs.take(), self._outputs.take()
-        step = Step(self._tracker.state, *raw_pixels(frame), index, rate, calcium)
-        self.solver.advance(step, self._tracker.how, past_end)
+        step = Step(self.tracker.state, *raw_pixels(frame), index, rate, calcium)
+        self.solver.advance(step, self.tracker.how, past_end)
         if due is None or not due.wanted:
             return None
-        if index - self._lag == self._first_seen:
+        if index - self.lag == self._first_seen:
             rate.fill(0)  # calcium that was there from the start is not a spike
-        if self._to_hz is not None:
-            rate *= self._to_hz
+        if self.rate_scale != 1:
+            rate *= self.rate_scale
         rate, calcium = rate.reshape(self._shape), calcium.reshape(self._shape)
         return Estimate(due.seq, rate, calcium, due.settled, due.missing, self._unit)

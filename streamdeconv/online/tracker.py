@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamdeconv.kernels import tracking
+from streamdeconv.kernels.lanes import LANES
 from streamdeconv.kernels.tiles import new_state
 from streamdeconv.model.kinetics import Kinetics
 from streamdeconv.model.options import Options
@@ -41,11 +42,11 @@ class Tracker:
             low_bias=2.2 / math.sqrt(2 * smoothing - 1),
         )
         learns = options.baseline is None or (options.lam is None and options.noise is None)
-        self._settle_frames = max(_SETTLE_S * self._fs, 20.0) if learns else 0
+        self.settle_frames = max(_SETTLE_S * self._fs, 20.0) if learns else 0
 
     @property
     def settled(self) -> bool:
-        return self._frames >= self._settle_frames
+        return self._frames >= self.settle_frames
 
     def count_frame(self) -> None:
         """Call after each frame that was not absent."""
@@ -55,6 +56,13 @@ class Tracker:
             tracking.close_block(self.state, self._lows, self._blocks % _BLOCKS, self.how)
             self._blocks += 1
             self._frames_in_block = 0
+
+    def adopt(self, other: "Tracker", new: NDArray[np.int64], old: NDArray[np.int64]) -> None:
+        """Pixels `new` take over what pixels `old` of `other` have learned, and its schedule."""
+        for mine, theirs in ((self.state, other.state), (self._lows, other._lows)):
+            mine[new // LANES, :, new % LANES] = theirs[old // LANES, :, old % LANES]
+        self._frames, self._blocks = other._frames, other._blocks
+        self._frames_in_block = other._frames_in_block
 
     def levels(self) -> NDArray[np.float32]:
         """Three rows: baseline and noise in input units, and the factor to output units."""

@@ -1,0 +1,48 @@
+"""Where each camera pixel lands after cropping, masking and binning."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamdeconv.errors import InputError
+from streamdeconv.model.conditioning import Conditioning
+
+
+class Geometry:
+    """The last two axes are the image. Earlier ones are planes, all treated alike."""
+
+    def __init__(self, shape: tuple[int, ...], options: Conditioning) -> None:
+        if len(shape) < 2 and (options.crop or options.bin > 1):
+            raise InputError(f"crop and bin need images, but the frames have shape {shape}")
+        self.camera_shape = shape
+        self.planes = math.prod(shape[:-2])
+        self.height, self.width = (1, 1, *shape)[-2:]
+        self.bin = options.bin
+        self.x, self.y, width, height = options.crop or (0, 0, self.width, self.height)
+        size = f"{self.width} wide and {self.height} high"
+        if self.x + width > self.width or self.y + height > self.height:
+            raise InputError(f"crop {options.crop} reaches outside the frame, which is {size}")
+        self.rows, self.columns = height // self.bin, width // self.bin
+        if not self.rows * self.columns:
+            raise InputError(f"bin {self.bin} is larger than the image, {width} by {height}")
+        self.shape = (*shape[:-2], self.rows, self.columns) if len(shape) >= 2 else shape
+        self.mask: NDArray[np.bool_] | None = None
+        if options.mask is not None:
+            if options.mask.shape not in (shape, shape[-2:]):
+                raise InputError(f"the mask has shape {options.mask.shape}, but the frames {shape}")
+            self.mask = np.broadcast_to(options.mask, shape).flatten()
+
+    def first_rows(self) -> NDArray[np.int64]:
+        """The place in the flat camera frame at which each output row begins."""
+        planes = np.arange(self.planes, dtype=np.int64)[:, None] * self.height
+        return ((planes + self.y + np.arange(self.rows) * self.bin) * self.width + self.x).ravel()
+
+    def landing(self, pixels: NDArray[np.int64]) -> NDArray[np.int64]:
+        """For places in the flat camera frame, those in the flat output; -1 where left out."""
+        plane, y, x = np.unravel_index(pixels, (self.planes, self.height, self.width))
+        row, column = (y - self.y) // self.bin, (x - self.x) // self.bin
+        kept = (row >= 0) & (row < self.rows) & (column >= 0) & (column < self.columns)
+        if self.mask is not None:
+            kept &= self.mask[pixels]
+        return np.where(kept, (plane * self.rows + row) * self.columns + column, -1)

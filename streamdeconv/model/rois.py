@@ -1,0 +1,57 @@
+"""Regions of interest, and the triggers that watch them. Coordinates are the camera's pixels."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from streamdeconv.errors import InputError
+from streamdeconv.model.validation import Count, Finite, Index, NonNegative, Positive, Settings
+
+Name = Annotated[str, Field(min_length=1, max_length=256)]
+
+
+class Roi(Settings):
+    name: Name
+    rectangle: tuple[Index, Index, Count, Count] | None = None
+    """x, y, width, height."""
+    circle: tuple[Finite, Finite, Positive] | None = None
+    """x and y of the centre pixel, and the radius."""
+    pixels: Annotated[tuple[Index, ...], Field(min_length=1)] | None = None
+    """Places in the flattened frame: y * width + x."""
+    weights: tuple[Finite, ...] | None = None
+    """One for each of `pixels`. Default: all equal."""
+    shape: tuple[Count, ...] | None = None
+    """The shape of the frames that `pixels` was made for; others are refused."""
+
+    @model_validator(mode="after")
+    def _has_one_form(self) -> Self:
+        if sum(form is not None for form in (self.rectangle, self.circle, self.pixels)) != 1:
+            raise InputError(f"ROI {self.name!r} needs one of rectangle, circle and pixels")
+        if self.weights is not None and len(self.weights) != len(self.pixels or ()):
+            raise InputError(f"ROI {self.name!r} needs one weight for each of its pixels")
+        return self
+
+
+class Trigger(Settings):
+    name: Name
+    roi: Name | None = None
+    weights: dict[Name, Finite] | None = None
+    """In place of `roi`: a weighted sum of ROIs, by name."""
+    threshold: Positive
+    unit: Literal["rate", "noise"] = "rate"
+    release: Finite | None = None
+    """It fires again only after falling to this. Default: half the threshold."""
+    refractory: NonNegative = 0.0
+    """Seconds after an event in which it does not fire."""
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if (self.roi is None) == (not self.weights):
+            raise InputError(f"trigger {self.name!r} needs either roi or weights")
+        if self.release is not None and self.release > self.threshold:
+            raise InputError(f"trigger {self.name!r}: release should not be above the threshold")
+        return self
+
+    @property
+    def terms(self) -> dict[str, float]:
+        return self.weights or {str(self.roi): 1.0}

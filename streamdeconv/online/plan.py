@@ -1,0 +1,47 @@
+"""A setup, checked against one stream's shape and frame rate."""
+
+import math
+from typing import Any
+
+from streamdeconv.conditioning import Geometry, RoiTraces
+from streamdeconv.model.kinetics import DEFAULT_TAU, resolve_kinetics
+from streamdeconv.model.options import BATCH_ONLY, Options, rate_unit
+from streamdeconv.model.setup import Setup
+from streamdeconv.online.run import Run
+from streamdeconv.online.tracker import Tracker
+
+DEFAULT_TAU_NOTE = f"neither tau nor indicator is given: using tau = {DEFAULT_TAU:g} s"
+
+
+class Plan:
+    """Making one finds every fault and changes nothing, so it can be done before a switch."""
+
+    def __init__(self, shape: tuple[int, ...], fs: float, setup: Setup) -> None:
+        setup.check_mode(live=True)
+        self.shape, self.fs, self.setup = shape, fs, setup
+        self.kinetics = resolve_kinetics(setup, fs, DEFAULT_TAU)
+        self.geometry = Geometry(shape, setup)
+        self.roi_traces = RoiTraces(setup.rois, self.geometry, setup.unmix) if setup.rois else None
+        self.options = setup.model_dump(include=set(Options.model_fields), exclude_none=True)
+        self.new_run((1,))  # the method may have objections of its own
+
+    def new_run(self, shape: tuple[int, ...], tracker: Tracker | None = None) -> Run:
+        """A fresh solver. A given `tracker` keeps what it has learned."""
+        if tracker is None:
+            observed_fs = self.fs / 2 if self.setup.two_led else self.fs
+            tracker = Tracker(math.prod(shape), observed_fs, self.setup, self.kinetics)
+        else:
+            tracker.configure(self.setup, self.kinetics)
+        return Run(shape, self.fs, self.setup, self.kinetics, tracker)
+
+    def describe(self) -> dict[str, Any]:
+        """The options in force, with the preset filled in."""
+        setup = self.setup
+        return {
+            **{key: self.options[key] for key in self.options if key not in (*BATCH_ONLY, "mask")},
+            "fs": self.fs,
+            "unit": rate_unit(setup),
+            "tau": self.kinetics.tau,
+            "tau_source": "tau" if setup.tau else "indicator" if setup.indicator else "default",
+            "exponent": self.kinetics.exponent,
+        }
