@@ -17,3 +17,17 @@ class Result:
     params: dict[str, Any]  # the options and all that was estimated; maps have one frame's shape
     unit: str  # of `rate`
     change_points: NDArray[np.bool_] | None = None  # binned and block: the rate changes here
+
+    def events(self) -> dict[str, NDArray[Any]]:
+        """A table with a row for each positive rate, in order of time; sparse only for `oasis`.
+
+        The columns are `frame`, `time` in seconds, `trace` (the index in a flattened frame), for
+        images and volumes also `z`, `y` and `x`, and `size` in the result's `unit`.
+        """
+        rate = self.rate.reshape(len(self.rate), -1)
+        frame, trace = np.nonzero(rate > 0)
+        table = {"frame": frame, "time": frame / self.params["fs"], "trace": trace}
+        shape = self.rate.shape[1:]
+        if len(shape) in (2, 3):
+            table.update(zip("zyx"[-len(shape) :], np.unravel_index(trace, shape), strict=True))
+        return {**table, "size": rate[frame, trace]}

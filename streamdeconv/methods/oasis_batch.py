@@ -12,12 +12,17 @@ from streamdeconv.methods import oasis_tuning as tuning
 from streamdeconv.methods.contract import PerPixel, Problem, Solution, Traces
 from streamdeconv.methods.estimation import estimate_noise
 from streamdeconv.methods.oasis_fit import Fit
-from streamdeconv.methods.oasis_newton import gradient_noise, solve_nonlinear
+from streamdeconv.methods.oasis_newton import (
+    gradient_noise,
+    gradient_noise_at_events,
+    solve_nonlinear,
+)
 from streamdeconv.methods.observations import Observations, is_linear, observations_of
 from streamdeconv.model.kinetics import DEFAULT_TAU, pole
 
 _BLOCK_SAMPLES = 400_000  # a block of pixels is solved many times over, so it should stay in cache
 _FIRST_RISE_S = 0.05
+_NONLINEAR_ROUNDS = 3
 # Bursts lengthen the decay of the autocovariance, and overlapping events shorten the fitted one.
 _AUTOCOVARIANCE_SHARE = 1 / 3
 
@@ -95,9 +100,8 @@ def _solve_block(problem: Problem, plan: _Plan, block: slice) -> Fit:
         tuning.refine_kinetics(
             fit, weighted_noise, problem.tau_is_estimate, plan.fit_rise, free_offset
         )
-        if problem.tau_is_estimate:
+        if plan.order == 1:  # the autocovariance would take a rise for a slower decay
             fit.decay = _between(fit.decay, first_decay)
-            fit.rise = np.minimum(fit.rise, fit.decay ** (1 / tuning.LONGEST_RISE))
     fit.exact = options.exact
 
     if problem.lam is None:
@@ -135,17 +139,26 @@ def _first_guess(problem: Problem, plan: _Plan, block: slice) -> Fit:
 
 
 def _solve_nonlinear(problem: Problem, plan: _Plan, block: slice, linear: Fit) -> Fit:
-    """The linear fit has set the kinetics and the offset; now the true likelihood takes over."""
+    """Start from the linear fit, and mend what the true likelihood sees differently."""
+    model, noise = plan.model, plan.noise[block]
     baseline = np.broadcast_to(problem.baseline, problem.x.shape)[:, block]
-    noise = plan.noise[block]
-    if plan.model.hill_max:  # a linear fit lowers the baseline to make up for saturation
+    spread = gradient_noise(model, linear.x, baseline, noise) * _mean_weight(linear)
+    fit_kinetics = bool(model.hill_max) and (problem.tau_is_estimate or plan.fit_rise)
+    fit_offset = not model.hill_max and problem.options.baseline is None and problem.lam is None
+    if not fit_offset:  # a linear fit lowers the baseline to make up for saturation
         linear.offset = np.zeros_like(noise)
-    else:
-        linear.offset = np.maximum(linear.offset, -np.maximum(baseline.min(axis=0), 0) / 2)
-    if problem.lam is None:
-        spread = gradient_noise(plan.model, linear.x, baseline, noise) * _mean_weight(linear)
-        linear.lam = tuning.USUAL_THRESHOLD * tuning.lam_unit(linear.decay, linear.rise, spread)
-    fit = solve_nonlinear(linear, plan.model, baseline, noise)
+    for rounds_left in range(_NONLINEAR_ROUNDS * (fit_kinetics or fit_offset), -1, -1):
+        if fit_offset:  # counts cannot rest below zero
+            linear.offset = np.maximum(linear.offset, -0.99 * np.maximum(baseline.min(axis=0), 0))
+        if problem.lam is None:
+            linear.lam = tuning.USUAL_THRESHOLD * tuning.lam_unit(linear.decay, linear.rise, spread)
+        fit = solve_nonlinear(linear, model, baseline, noise)
+        if rounds_left and fit_offset:
+            linear.offset = linear.offset + tuning.offset_step(fit.sums(fit.everywhere()))
+        elif rounds_left:
+            at_events = gradient_noise_at_events(fit, model, noise)
+            tuning.refine_kinetics(fit, at_events, problem.tau_is_estimate, plan.fit_rise, False)
+            linear.decay, linear.rise = fit.decay, fit.rise
     if problem.options.s_min:
         fit.solve(fit.everywhere(), problem.options.s_min)
     fit.offset = linear.offset

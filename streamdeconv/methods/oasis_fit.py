@@ -86,7 +86,7 @@ class Fit:
             settings[:2] = poles
         out = np.zeros((len(Sums._fields), len(wanted)))
         rate, calcium = self.rate.ravel(), self.calcium.ravel()
-        pool_sums(x.ravel(), weights.ravel(), settings, wanted, rate, calcium, out)
+        pool_sums(x.ravel(), weights.ravel(), settings, self.order, wanted, rate, calcium, out)
         return Sums(*out)
 
     def _settings(self) -> NDArray[np.float64]:

@@ -24,6 +24,15 @@ def gradient_noise(model: Observations, x: Traces, baseline: Traces, noise: PerP
     return np.asarray(slope / noise if model.poisson else slope * noise)
 
 
+def gradient_noise_at_events(fit: Fit, model: Observations, noise: PerPixel) -> PerPixel:
+    """The same where the calcium of a solved `fit` is, which may be far up the curve."""
+    total = fit.calcium.sum(axis=0)
+    curvature = np.sum(fit.calcium * (1 if fit.weights is None else fit.weights), axis=0)
+    return np.asarray(
+        np.sqrt(curvature / np.where(total > 0, total, 1)) * (1 if model.poisson else noise)
+    )
+
+
 def solve_nonlinear(linear: Fit, model: Observations, baseline: Traces, noise: PerPixel) -> Fit:
     """Minimise the likelihood's loss in place of the squared error of `linear`.
 
@@ -49,12 +58,13 @@ def solve_nonlinear(linear: Fit, model: Observations, baseline: Traces, noise: P
     solve_around(start, weights * likelihood(model, start, x, rest), moving)
     rate, calcium = fit.rate.copy(), fit.calcium.copy()
     terms = weights * likelihood(model, calcium, x, rest)
+    rounding = 1e-6 * (weights * likelihood(model, 0.0, x, rest)[0]).sum(axis=0)
     for _ in range(_MOST_STEPS):
         solve_around(calcium, terms, moving)
         rate_step, calcium_step = fit.rate - rate, fit.calcium - calcium
         value = objective(terms, rate)
         slope = (terms[1] * calcium_step).sum(axis=0) + fit.lam * rate_step.sum(axis=0)
-        moving &= slope < -_TOLERANCE * value
+        moving &= slope < -_TOLERANCE * (value + rounding)
         if not moving.any():
             break
         length = moving.astype(float)

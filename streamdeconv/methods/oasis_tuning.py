@@ -16,12 +16,13 @@ USUAL_THRESHOLD = 2.0
 # An estimate of the noise that is a few percent off would otherwise fit noise, or drop events.
 THRESHOLD_RANGE = (1.0, 3.0)
 ANY_THRESHOLD = (1e-3, np.inf)
-_CLEAR_THRESHOLD = 3.0  # the kinetics are read from events that stand out this much
+_CLEAR_THRESHOLD = 3.5  # the kinetics are read from events that stand out this much
 
 _TOLERANCE, _GREEDY_TOLERANCE = 1e-4, 3e-3
 _MOST_UPDATES, _MOST_GREEDY_UPDATES = 60, 8
-_PROBE, _LONGEST_STEP, _SHORTEST_STEP = 0.15, 0.5, 0.03  # in the log of a time constant
-_KINETICS_UPDATES = 6
+_PROBE, _LONGEST_STEP = 0.15, 0.5  # in the log of a time constant
+_SETTLED = 0.02  # of a pole's distance from 1
+_KINETICS_UPDATES = 8
 _POLE_RANGE = (0.02, 0.9999)
 LONGEST_RISE = 0.5  # of the decay time
 
@@ -50,15 +51,15 @@ def match_noise(
         sums = fit.sums(moving)
         with np.errstate(all="ignore"):
             lam, shift = _update(sums, fit.lam, variance, lowest, highest, free_offset)
-            change = np.log(lam / fit.lam)
+            change = np.where(moving, np.log(lam / fit.lam), 0)
             size = np.maximum(np.abs(change) / 10, np.abs(shift) / np.sqrt(variance))
         # The pools change as lam does, so a step can overshoot: slow down after each reversal.
         pace = np.where(change * last < -0.5 * last**2, pace / 2, pace)
         moving &= pace * size > tolerance
         if not moving.any():
             return
-        fit.lam = np.where(moving, fit.lam + pace * (lam - fit.lam), fit.lam)
-        fit.offset = np.where(moving, fit.offset + pace * shift, fit.offset)
+        fit.lam = fit.lam + pace * np.where(moving, lam - fit.lam, 0)
+        fit.offset = fit.offset + pace * np.where(moving, shift, 0)
         last = change
         fit.solve(moving)
     if not fit.is_greedy:  # whose residual jumps with lam, and need not ever equal the noise
@@ -84,21 +85,26 @@ def _update(
     return new, freedom * (drift + new * sums.uk)
 
 
+def offset_step(sums: Sums) -> PerPixel:
+    """The change of the offset that leaves residuals with a mean of zero."""
+    return np.asarray(_offset_freedom(sums, True) * sums.error)
+
+
 def _offset_freedom(sums: Sums, free_offset: bool) -> PerPixel:
     """How far the offset moves for each unit of summed residual; 0 if pools absorb any offset."""
     free = free_offset & (sums.uu > 1e-9 * sums.mass)
     return np.asarray(free / np.where(free, sums.uu, 1))
 
 
-def refine_kinetics(fit: Fit, noise: PerPixel, decay: bool, rise: bool, free_offset: bool) -> Flags:
-    """Fit the poles that are named to the clear events; returns the pixels that have any.
+def refine_kinetics(fit: Fit, noise: PerPixel, decay: bool, rise: bool, free_offset: bool) -> None:
+    """Fit the poles that are named to the clear events, in the pixels that have any.
 
     The squared error alone always favours a faster decay with more spikes. So the cost is the
     penalised one, with lam scaled to the norm of the response, which is fair to every shape.
     """
 
-    def cost(decay_pole: PerPixel, rise_pole: PerPixel) -> PerPixel:
-        sums = fit.sums(moving, (decay_pole, rise_pole))
+    def cost(decay_pole: PerPixel, rise_pole: PerPixel, sums: Sums | None = None) -> PerPixel:
+        sums = sums or fit.sums(moving, (decay_pole, rise_pole))
         lam = _CLEAR_THRESHOLD * lam_unit(decay_pole, rise_pole, noise)
         relief = _offset_freedom(sums, free_offset) * (sums.xu + lam * sums.uk) ** 2
         return np.asarray(sums.xx + lam * (2 * sums.xk - lam * sums.kk) - relief)
@@ -109,39 +115,35 @@ def refine_kinetics(fit: Fit, noise: PerPixel, decay: bool, rise: bool, free_off
         fit.solve(moving)
         sums = fit.sums(moving)
         if update == 0:
-            eventful = moving = moving & _has_events(fit, sums, noise)
-        fit.offset = fit.offset + moving * _offset_freedom(sums, free_offset) * sums.error
-        here, step = cost(fit.decay, fit.rise), np.zeros_like(noise)
-        new_decay, new_rise = fit.decay, fit.rise
+            moving &= _has_events(fit, sums, noise)
+        fit.offset = fit.offset + moving * free_offset * offset_step(sums)
+        here, before = cost(fit.decay, fit.rise, sums), np.array([fit.decay, fit.rise])
         if decay:
-            step = _log_step(lambda factor: cost(fit.decay**factor, fit.rise), here)
-            new_decay = np.clip(fit.decay ** np.exp(step), *_POLE_RANGE)
+            factor = _best_factor(lambda factor: cost(fit.decay**factor, fit.rise), here)
+            pole = np.clip(fit.decay**factor, *_POLE_RANGE)
+            if not rise:
+                pole = np.maximum(pole, fit.rise**LONGEST_RISE)
+            fit.decay = np.where(moving, pole, fit.decay)
         if rise:
-            rise_step = _log_step(lambda factor: cost(fit.decay, fit.rise**factor), here)
-            new_rise = np.maximum(fit.rise ** np.exp(rise_step), _POLE_RANGE[0])
-            new_rise = np.minimum(new_rise, new_decay ** (1 / LONGEST_RISE))
-            step = np.where(new_rise == fit.rise, step, np.hypot(step, rise_step))
-        elif decay:
-            new_decay = np.maximum(new_decay, fit.rise**LONGEST_RISE)
-        fit.decay, fit.rise = (
-            np.where(moving, new_decay, fit.decay),
-            np.where(moving, new_rise, fit.rise),
-        )
-        moving = moving & (np.abs(step) > _SHORTEST_STEP)
+            here = cost(fit.decay, fit.rise) if decay else here
+            factor = _best_factor(lambda factor: cost(fit.decay, fit.rise**factor), here)
+            pole = np.clip(fit.rise**factor, _POLE_RANGE[0], fit.decay ** (1 / LONGEST_RISE))
+            fit.rise = np.where(moving, pole, fit.rise)
+        change = np.abs([fit.decay, fit.rise] - before)
+        moving &= (change > _SETTLED * (1 - before)).any(axis=0)
         if not moving.any():
             break
-    return eventful
 
 
 def _has_events(fit: Fit, sums: Sums, noise: PerPixel) -> Flags:
-    """Whether the penalty is well above the 0.001 variances a frame that noise alone incurs."""
+    """Whether the penalty is well above the 2e-4 variances a frame that noise alone incurs."""
     penalty = fit.lam * (sums.xk - fit.lam * sums.kk) * sums.mass / len(fit.x)
-    return np.asarray(penalty > noise**2 * (10 + 0.003 * len(fit.x)))
+    return np.asarray(penalty > noise**2 * (8 + 1e-3 * len(fit.x)))
 
 
-def _log_step(cost: Callable[[float], PerPixel], here: PerPixel) -> PerPixel:
-    """The log of the factor that minimises `cost`, by a parabola through three points."""
+def _best_factor(cost: Callable[[float], PerPixel], here: PerPixel) -> PerPixel:
+    """The factor that minimises `cost`, by a parabola through three points."""
     below, above = cost(np.exp(-_PROBE)), cost(np.exp(_PROBE))
     fall, bend = _PROBE * (below - above) / 2, below + above - 2 * here
     bend = np.maximum(bend, np.abs(fall) / _LONGEST_STEP)
-    return np.asarray(fall / np.where(bend > 0, bend, 1))
+    return np.asarray(np.exp(fall / np.where(bend > 0, bend, 1)))
