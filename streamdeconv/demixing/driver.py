@@ -24,7 +24,7 @@ class _Options(Settings):
     seed: Annotated[int, Field(ge=0), NUMBER]
     period: Positive | None
     latent_size: Count | None
-    patch: Annotated[int, Field(ge=8), NUMBER]
+    patch: Annotated[int, Field(ge=8), NUMBER] | None
     overlap: Annotated[int, Field(ge=0), NUMBER] | None
     workers: Count | None
 
@@ -40,7 +40,7 @@ def demix(
     stimulus_times: Any = None,
     period: float | None = None,
     latent_size: int | None = None,
-    patch: int = 100,
+    patch: int | None = None,
     overlap: int | None = None,
     executor: Executor | None = None,
     workers: int | None = None,
@@ -60,9 +60,9 @@ def demix(
         period: One turn of a von Mises stimulus; by default 2 pi.
         latent_size: Dimensions of the hidden state; by default those that stand above the noise,
             up to twice `max_cells`.
-        patch: The longest side of a patch, in pixels.
-        overlap: Pixels that neighbouring patches share; by default a fifth of `patch`, or 8 if that
-            is more. It should be a cell's diameter or more.
+        patch: The longest side of a patch, in pixels; by default 100, or less in a crowded field.
+        overlap: Pixels that neighbouring patches share; by default 20, or a third of a small
+            patch. It should be a cell's diameter or more.
         executor: Runs the patches, such as a Dask client's `get_executor()`; by default, threads.
         workers: The most patches in memory at once; by default one a core, up to 8.
         progress: Called with the number of patches done and their total.
@@ -80,11 +80,7 @@ def demix(
             "workers": workers,
         }
     )
-    kernel, patch, overlap = kernel_name(options.kernel), options.patch, options.overlap
-    if overlap is None:
-        overlap = min(max(patch // 5, 8), patch // 2)
-    if overlap > patch // 2:
-        raise InputError(f"overlap = {overlap} should be at most half of patch = {patch}")
+    kernel = kernel_name(options.kernel)
     frames, height, width = movie.shape
     if frames < _FEWEST_FRAMES:
         raise InputError(
@@ -96,6 +92,13 @@ def demix(
     job = Job(
         fs, scaled, kernel == "vonmises", options.max_cells, options.latent_size, options.seed
     )
+    patch, overlap = options.patch, options.overlap
+    if patch is None:
+        patch = max(field.choose_patch(movie, job), 2 * (overlap or 0))
+    if overlap is None:
+        overlap = max(min(patch // 3, 20), patch // 5)
+    if overlap > patch // 2:
+        raise InputError(f"overlap = {overlap} should be at most half of patch = {patch}")
     places = field.windows((height, width), patch, overlap)
     workers = options.workers or field.LOCAL_WORKERS
     with ThreadPoolExecutor(workers) if executor is None else nullcontext(executor) as pool:
@@ -123,6 +126,7 @@ def demix(
         params={
             **options.model_dump(exclude={"workers"}),
             "kernel": kernel,
+            "patch": patch,
             "overlap": overlap,
             "tau": np.array([cell.tau for cell in cells]),
             "noise": noise,

@@ -11,10 +11,15 @@ import numpy as np
 
 from streamdeconv.demixing.footprints import likeness, shared_spikes
 from streamdeconv.demixing.patch import Cell, Findings, Job, demix_patch
+from streamdeconv.demixing.pixels import Pixels, affordable, principal_images, standardise
 from streamdeconv.errors import InputError
 from streamdeconv.model.validation import real_array
 
 Window = tuple[slice, slice]
+LARGEST_PATCH = 100
+_SMALLEST_PATCH = 12
+_RADII_A_PATCH = 10
+_PAPER_LATENT_SIZE = 40
 LOCAL_WORKERS = min(os.cpu_count() or 1, 8)
 
 
@@ -31,6 +36,37 @@ def checked_movie(movie: Any) -> Any:
 
 def read_patch(movie: Any, place: Window) -> np.ndarray:
     return real_array(movie[(slice(0, movie.shape[0]), *place)], "the movie")
+
+
+def choose_patch(movie: Any, job: Job) -> int:
+    """The paper's patch, unless the middle of the field holds more signals than one can demix.
+
+    Marks know nothing of place, so a cell is easier to find among fewer others. A crowded patch
+    shrinks until its frames suffice for its signals, or it is only a few cells wide.
+    """
+    frames, side = movie.shape[0], LARGEST_PATCH
+    crowded = max(_PAPER_LATENT_SIZE, min(2 * job.max_cells, frames // 20))
+    pixels = standardise(read_patch(movie, _middle(movie.shape[1:], side)))
+    rng = np.random.default_rng(job.seed)
+    while True:
+        images, power = principal_images(pixels, job.fs, crowded + 10, rng)
+        if len(power) <= crowded:
+            return side
+        images = images[: len(power)].reshape(-1, *pixels.noise.shape)
+        # For Gaussian blobs, this is half the inverse square of their radius.
+        roughness = np.median(sum((np.diff(images, axis=a) ** 2).sum((1, 2)) for a in (1, 2))) / 2
+        smallest = max(_RADII_A_PATCH / np.sqrt(2 * roughness), _SMALLEST_PATCH)
+        smaller = round(max(0.7 * min(side, max(pixels.noise.shape)), smallest))
+        if smaller >= side:
+            return side
+        side, crowded = smaller, min(affordable(frames), max(job.max_cells, 10))
+        place = _middle(pixels.noise.shape, side)
+        pixels = Pixels(pixels.values[:, *place], pixels.noise[place], pixels.seen)
+
+
+def _middle(shape: tuple[int, ...], side: int) -> Window:
+    rows, columns = (slice(max(n - side, 0) // 2, min((n + side) // 2, n)) for n in shape)
+    return rows, columns
 
 
 def windows(shape: tuple[int, int], patch: int, overlap: int) -> list[Window]:
@@ -97,42 +133,32 @@ def join(
     joined: list[tuple[Cell, list[Window]]] = []
     for sighting in sorted(sightings, key=lambda each: -each.depth):
         cell, place = sighting.cell, sighting.place
-        for known, sources in joined:
-            common = _common(sources[0], place)
-            if common is None or place == sources[0]:
-                continue
-            alike = likeness(known.footprint[sources[0]][common[0]], cell.footprint[common[1]])
-            if alike > 0.6 and shared_spikes(known.spikes, cell.spikes, slack) > 1.4 - alike:
-                new = np.ones(shape, bool)
-                for source in sources:
-                    new[source] = False
-                known.footprint[place] += cell.footprint * new[place]
-                sources.append(place)
-                break
-        else:
-            if sighting.depth >= overlap / 4:  # else a sliver of what another patch saw better
-                footprint = np.zeros(shape, np.float32)
-                footprint[place] = cell.footprint
-                joined.append((replace(cell, footprint=footprint), [place]))
+        matches = [_match(sighting, known, sources[0], slack) for known, sources in joined]
+        if max(matches, default=0) > 0:
+            known, sources = joined[int(np.argmax(matches))]
+            new = np.ones(shape, bool)
+            for source in sources:
+                new[source] = False
+            known.footprint[place] += cell.footprint * new[place]
+            sources.append(place)
+        elif sighting.depth >= overlap / 3:  # else a sliver of what another patch saw better
+            footprint = np.zeros(shape, np.float32)
+            footprint[place] = cell.footprint
+            joined.append((replace(cell, footprint=footprint), [place]))
     return [cell for cell, _ in joined]
 
 
-def _common(first: Window, second: Window) -> tuple[Window, Window] | None:
-    """The pixels that two patches share, as a window into each."""
-    spans = [
-        (max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True)
-    ]
-    if any(start >= stop for start, stop in spans):
-        return None
-
-    def within(place: Window) -> Window:
-        rows, columns = (
-            slice(start - axis.start, stop - axis.start)
-            for (start, stop), axis in zip(spans, place, strict=True)
-        )
-        return rows, columns
-
-    return within(first), within(second)
+def _match(sighting: _Sighting, known: Cell, source: Window, slack: int) -> float:
+    """Above zero if two patches saw one cell: one shape, or a like one with the same spikes."""
+    apart = (
+        a.stop <= b.start or b.stop <= a.start for a, b in zip(source, sighting.place, strict=True)
+    )
+    if source == sighting.place or any(apart):
+        return 0.0
+    alike = likeness(known.footprint[sighting.place], sighting.cell.footprint)
+    if alike < 0.5:
+        return 0.0
+    return alike + 0.4 * shared_spikes(known.spikes, sighting.cell.spikes, slack) - 0.85
 
 
 def _depth(footprint: np.ndarray, place: Window, shape: tuple[int, int]) -> float:

@@ -8,6 +8,7 @@ from streamdeconv.demixing.pixels import Pixels
 from streamdeconv.demixing.posterior import Posterior
 
 _FAINT = 0.02  # of the peak: where a footprint ends if the noise does not end it first
+_CORE = 0.35  # of the peak; a footprint reaches at most one radius beyond this part
 _WIDEST = 0.25  # the share of a patch that a cell may cover at half its height
 _LEAST_SHARE = 0.4  # of a mark's energy, which must lie within the cell
 
@@ -39,18 +40,26 @@ def outline(image: np.ndarray, error: float, noise: np.ndarray) -> np.ndarray | 
     rough = max((middle - low) / 0.9, 0.3 * error)  # the deviation, from the cell-free lower tail
     raw = image * noise
     height = ndimage.gaussian_filter(raw, 0.7) / weight
+    pedestal = max(np.quantile(height[alive], 0.35), 0.0)  # background that rises with the spikes
     peak = np.unravel_index(np.where(alive, smooth * height * (smooth > 0), 0).argmax(), raw.shape)
-    floor = max(middle, 0.0)
-    if smooth[peak] < floor + 6 * rough or (height > height[peak] / 2).mean() > _WIDEST:
+    if (height > height[peak] / 2).mean() > _WIDEST or -smooth.min() > 0.6 * smooth[peak]:
+        return None  # background; or motion, which takes from one side what it gives to the other
+    image, smooth = image - max(middle, 0), smooth - max(middle, 0)
+    raw, height = raw - pedestal, height - pedestal
+    if smooth[peak] < 6 * rough or height[peak] <= 0:
         return None
-    labels, _ = ndimage.label((smooth > floor + 2.4 * rough) & (height > _FAINT * height[peak]))
-    inside = labels == labels[peak]
+    core = _around(peak, height > _CORE * height[peak])
+    near = ndimage.distance_transform_edt(~core) <= np.sqrt(core.sum() / np.pi)
+    inside = _around(peak, near & (smooth > 2.4 * rough) & (height > _FAINT * height[peak]))
     energy = np.where(alive, image**2 - error**2, 0)
     if energy[inside].sum() < _LEAST_SHARE * energy.sum():
         return None
-    if -smooth.min() > 0.6 * smooth[peak]:  # one side up and one side down is motion
-        return None
     return np.where(inside, np.maximum(raw, 0), 0).astype(np.float32)
+
+
+def _around(point: tuple[np.intp, ...], mask: np.ndarray) -> np.ndarray:
+    labels, _ = ndimage.label(mask)
+    return np.asarray(labels == labels[point])
 
 
 def likeness(first: np.ndarray, second: np.ndarray) -> float:

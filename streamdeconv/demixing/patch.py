@@ -59,11 +59,34 @@ def demix_patch(movie: np.ndarray, job: Job) -> Findings:
     return Findings(cells[: job.max_cells], bounds, pixels.noise, len(q.basis), full)
 
 
+def _spikes(q: Posterior) -> np.ndarray:
+    """The likely events, less those that only continue a spike's rise.
+
+    The model's calcium jumps within a frame. Under a slower indicator most events are followed at
+    once by a smaller one, which independent spikes are not.
+    """
+    events = (q.chance > 0.5) & (q.mean > _SMALLEST_SPIKE)
+    sizes = np.where(q.chance > 0.5, q.mean, 0)
+    onsets = np.nonzero(events[2:-1] & (sizes[1:-2] == 0) & (sizes[:-3] == 0))
+    if len(onsets[0]) < 10:
+        return np.asarray(events)
+    share = np.median(sizes[3:][onsets] / sizes[2:-1][onsets])
+    if not 0 < share < 0.85:
+        return np.asarray(events)
+    typical = np.array(
+        [
+            np.median(sizes[2:-1][onsets][onsets[1] == k]) if k in onsets[1] else 1.0
+            for k in range(q.cells)
+        ]
+    )
+    sizes[1:] -= share * sizes[:-1]
+    return np.asarray(events & (sizes > 0.5 * typical))
+
+
 def _cells(pixels: Pixels, q: Posterior) -> list[Cell]:
-    spikes = (q.chance > 0.5) & (q.mean > _SMALLEST_SPIKE)
+    spikes, fields = _spikes(q), q.fields
     spikes[: pixels.seen.argmax() + 1] = False
-    trains, fields = q.trains.copy(), q.fields
-    images, errors = refit(pixels, q, trains)
+    images, errors = refit(pixels, q, q.trains)
     shapes = [outline(*each, pixels.noise) for each in zip(images, errors, strict=True)]
     kept: dict[int, np.ndarray] = {}
     slack = int(np.ceil(RISE_SECONDS * q.rates.fs))

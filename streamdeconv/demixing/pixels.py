@@ -10,6 +10,7 @@ from streamdeconv.demixing.chains import Latent
 _BLUR = 0.8  # pixels
 _BIN_SECONDS = 0.3
 _DRIFT_SECONDS = 60.0
+_STRONG = 10.0  # times the power of noise
 _CHUNK = 256  # frames
 
 
@@ -59,26 +60,44 @@ def standardise(movie: np.ndarray) -> Pixels:
     return Pixels(values, noise, seen)
 
 
-def reduce(
-    pixels: Pixels, fs: float, most: int, exactly: bool, rng: np.random.Generator
-) -> Latent | None:
-    """Project on the leading principal images: `most` of them, or those that stand above noise.
+def principal_images(
+    pixels: Pixels, fs: float, most: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Up to `most` flattened, orthonormal images; and the power over noise of those with signal.
 
     They come from a blurred and binned copy, in which a cell that rarely fires still stands out.
     """
     frames, height, width = pixels.values.shape
+    most = min(most, int(pixels.seen.sum()) // 5, int((pixels.noise > 0).sum()))
+    if most < 1:
+        return np.empty((0, height * width), np.float32), np.empty(0)
     size = int(np.clip(round(_BIN_SECONDS * fs), 1, max(frames // 200, 1)))
     binned = pixels.values[: frames // size * size].reshape(-1, size, height, width).sum(1)
     binned = gaussian_filter(binned, (0, _BLUR, _BLUR), truncate=3).reshape(len(binned), -1)
-    most = min(most, int(pixels.seen.sum()) // 5, int((pixels.noise > 0).sum()))
-    if most < 1:
+    courses, singular, images = _truncated_svd(binned, most, rng)
+    power = singular**2 / (size * _noise_edge(len(binned), height, width))
+    # Noise that neighbouring pixels share also passes the edge, but has no memory.
+    lasting = np.einsum("tj,tj->j", courses[1:], courses[:-1]) > 3 / np.sqrt(len(binned))
+    signal = (power > 1.05) & (lasting | (power > 4))
+    return images[np.argsort(~signal, kind="stable")], power[signal]
+
+
+def affordable(frames: int) -> int:
+    """How many faint signals can be told apart in so many frames."""
+    return max(frames // 50, 9)
+
+
+def reduce(
+    pixels: Pixels, fs: float, most: int, exactly: bool, rng: np.random.Generator
+) -> Latent | None:
+    """Project on `most` principal images, or on those that hold signal and one more."""
+    images, power = principal_images(pixels, fs, most, rng)
+    frames = len(pixels.seen)
+    if not exactly:  # each dimension makes every mark harder to learn, so faint ones need frames
+        rank = min(len(power), max(int((power > _STRONG).sum()), affordable(frames)))
+        images = images[: rank + 1 if rank else 0]
+    if not len(images):
         return None
-    singular, images = _leading_images(binned, most, rng)
-    if not exactly:
-        above = singular**2 > 1.05 * size * _noise_edge(len(binned), height, width)
-        if not above.any():
-            return None
-        images = images[: above.sum() + 1]
     values = (pixels.values.reshape(frames, -1) @ images.T).astype(float)
     values += 0.02 * rng.standard_normal(values.shape)  # without noise there is no likelihood
     values[~pixels.seen] = 0
@@ -87,15 +106,16 @@ def reduce(
     return Latent(values, pixels.seen.astype(float), drift)
 
 
-def _leading_images(
+def _truncated_svd(
     matrix: np.ndarray, count: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray]:
-    """Singular values and right vectors by randomised subspace iteration, linear in the rows."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """By randomised subspace iteration, whose cost is linear in the rows."""
     span = matrix @ rng.standard_normal((matrix.shape[1], count + 10), np.float32)
     for _ in range(3):
         span = matrix @ (np.linalg.qr(span)[0].T @ matrix).T
-    _, singular, images = np.linalg.svd(np.linalg.qr(span)[0].T @ matrix, full_matrices=False)
-    return singular[:count], images[:count]
+    span = np.linalg.qr(span)[0]
+    turn, singular, images = np.linalg.svd(span.T @ matrix, full_matrices=False)
+    return span @ turn[:, :count], singular[:count], images[:count]
 
 
 def _noise_edge(rows: int, height: int, width: int) -> float:

@@ -47,11 +47,29 @@ def _events(score: np.ndarray) -> np.ndarray:
     level = min(quiet + 3 * noise, (quiet + score.max()) / 2)
     for _ in range(5):
         level = max(level, (quiet + np.median(score[peak & (score >= level)])) / 2)
-    return np.asarray(peak & (score >= level))
+    neighbour = np.maximum(padded[:-2], padded[2:])
+    return np.asarray((score >= level) & (score - quiet > 0.8 * (neighbour - quiet)))
 
 
 def _weighted_marks(q: Posterior) -> np.ndarray:
     return np.asarray(q.marks * np.sqrt(np.median(q.chains.curvature, axis=0)))
+
+
+def compounds(q: Posterior) -> Proposals:
+    """Components whose mark is the sum of two cells that often fire together."""
+    spikes, marks, cells = q.chance > 0.5, _weighted_marks(q), np.arange(q.cells)
+    gram = marks @ marks.T
+    sizes = gram.diagonal()
+    for k in np.argsort(-sizes, kind="stable"):
+        alone = sizes - 2 * gram[k]
+        left = sizes[k] + alone + alone[:, None] + 2 * gram  # the square of k less two others
+        left[k] = left[:, k] = left[cells, cells] = np.inf
+        parts = list(np.unravel_index(left.argmin(), left.shape))
+        if left.min() < 0.15 * sizes[k]:
+            yield q.keeping(~np.isin(cells, [k, *parts])), spikes[:, parts] | spikes[:, [k]]
+        for other in np.flatnonzero((abs(gram[k] / sizes - 1) < 0.25) & (sizes < 0.8 * sizes[k])):
+            trains = np.column_stack([spikes[:, k], spikes[:, k] | spikes[:, other]])
+            yield q.keeping(~np.isin(cells, [k, other])), trains
 
 
 def merges(q: Posterior) -> Proposals:
@@ -68,9 +86,9 @@ def merges(q: Posterior) -> Proposals:
             if counts[k] > counts[other]:
                 continue
             if likeness[k, other] > 0.65 or shared[k, other] > 0.7:
-                yield q.keeping(rest), (first | second)[:, None].astype(float)
+                yield q.keeping(rest), (first | second)[:, None]
             if shared[k, other] > 0.7:  # k's mark may be the difference between two cells
-                yield q.keeping(rest), np.column_stack([first, second & ~first]).astype(float)
+                yield q.keeping(rest), np.column_stack([first, second & ~first])
 
 
 def splits(q: Posterior) -> Proposals:

@@ -19,7 +19,7 @@ from streamdeconv.demixing.posterior import (
     update_tuning,
     without_cells,
 )
-from streamdeconv.demixing.proposals import merges, new_trains, splits
+from streamdeconv.demixing.proposals import compounds, merges, new_trains, splits
 from streamdeconv.demixing.tuning import Rates
 
 ROUNDS = 5
@@ -39,7 +39,7 @@ def infer(latent: Latent, rates: Rates, rng: np.random.Generator) -> tuple[Poste
             q = _better(q, q.adding(trains), 6, bounds)
         if q is start and trains.shape[1] > 1:  # a weak cell can go down with the bad guesses
             q = _better(q, q.adding(trains[:, :1]), 6, bounds)
-        for propose in (merges, splits):
+        for propose in (compounds, merges, splits):
             tried: set[tuple[int, ...]] = set()
             for _ in range(rates.components):
                 trial = next(_untried(propose(q), tried), None)
@@ -90,4 +90,4 @@ def _untried(
         key = (trains.shape[1], *np.flatnonzero(trains).tolist())
         if key not in tried:
             tried.add(key)
-            yield rest.adding(trains)
+            yield rest.adding(trains.astype(float))
