@@ -91,7 +91,7 @@ def moving_average(raw: Stack, windows: Stack, lengths: NDArray[np.int64], rate:
 def reconvolve(
     traces: Stack, stride: int, decays: Stack, rate: Stack, calcium: Stack, errors: Stack
 ) -> None:
-    """Find the calcium of a rate, from the c[0] that fits best, and its error on frames left out."""
+    """Find a rate's calcium, from the c[0] that fits best, and its error on frames left out."""
     length = rate.shape[1]
     for tile in range(len(traces)):
         x, r, c = rows(traces, tile), rows(rate, tile), rows(calcium, tile)

@@ -2,7 +2,10 @@
 
 A primal-dual interior-point method with Mehrotra's corrector. L c is split as up - down, both
 positive, and the dual z stays inside (-weight, weight). Each Newton step is a `riccati` problem.
+An iteration is four sweeps, which work out again what would cost more to keep in memory.
 """
+
+from typing import NamedTuple
 
 from streamdeconv.kernels.jit import inline, kernel
 from streamdeconv.kernels.narrow import (
@@ -17,26 +20,32 @@ from streamdeconv.kernels.narrow import (
     rows,
 )
 from streamdeconv.kernels.riccati import (
-    CENTRE,
     CONVERGED,
     CURVATURE,
+    GAIN,
     ITERATIONS,
-    MULTIPLIER,
+    PULL,
     RICCATI_PLANES,
-    VARIANCE,
     Chain,
+    back_step,
     chain_of,
-    free_the_start,
+    factor_step,
+    filter_step,
+    forward_step,
+    free_variance,
     score,
-    sweep_back,
-    sweep_forward,
+    zeros,
 )
 
-PLANES = RICCATI_PLANES + 7
-_UP, _DOWN, _DUAL, _CALCIUM, _CHANGE, _UP_AIM, _DOWN_AIM = range(RICCATI_PLANES, PLANES)
+PLANES = RICCATI_PLANES + 4
+_UP, _DOWN, _DUAL, _PREDICTED = range(RICCATI_PLANES, PLANES)
+# Planes that have served their turn take the step, and in the end each row's freedom.
+_UP_STEP, _DOWN_STEP, _DUAL_STEP, _FREEDOM = GAIN, _PREDICTED, PULL, _PREDICTED
+
 _TO_BOUNDARY = 0.99
-_EXHAUSTED = 1e-14  # slackness / objective at which the digits have run out
-_NEGLIGIBLE = 1e-22  # objective a frame, for traces scaled to 1: all rounding
+_EXHAUSTED = 1e-13  # gap / objective at which the digits have run out
+_NEGLIGIBLE = 1e-16  # gap a frame, for traces scaled to 1, at which c is right to 8 digits
+_THRESHOLDS = (1.0, 0.1, 0.01, 1e-3, 1e-5, 0.0)
 
 
 @kernel
@@ -49,193 +58,198 @@ def fit_lasso(
     calcium: Stack,
     change: Stack,
     report: Stack,
+    final: bool,
     tolerance: float,
     iterations: int,
-    sparse: bool,
 ) -> None:
-    """Solve each tile that has a positive weight; pixels whose weight is NaN cost no iterations."""
-    for tile in range(len(traces)):
-        weight = rows(weights, tile)[0]
-        if any_less(0.0, weight):
-            chain = chain_of(traces, stride, poles, calcium, change, tile)
-            converged, taken = _solve_tile(chain, work, weight, tolerance, iterations, sparse)
-            score(chain, traces.shape[1], rows(report, tile))
-            rows(report, tile)[CONVERGED], rows(report, tile)[ITERATIONS] = converged, taken
-
-
-@kernel
-def _solve_tile(
-    chain: Chain, work: Stack, weight: Narrow, tolerance: float, iterations: int, sparse: bool
-) -> tuple[Narrow, Narrow]:
-    """Fill in the chain's c and u; return 1 where the gap is met, and the iterations taken.
+    """Solve each tile that has a positive weight, as `fit_smooth` does.
 
     A pixel stops moving once its own gap is met, so its neighbours have no effect on it.
-    With `sparse`, u is exactly 0 wherever the optimum's seems to be.
     """
-    _start(chain, work)
-    step = taken = fill(0.0)
-    for iteration in range(iterations + 1):
-        objective, gap, slackness = _advance(chain, work, weight, step)
-        allowed = tolerance * larger(objective - gap, 0.0) + _NEGLIGIBLE * chain.length
-        goal = if_less(slackness, _EXHAUSTED * objective, gap, 0.5 * allowed)
-        if iteration == iterations or not any_less(goal, gap):
-            break
-        sweep_back(chain, work, True)
-        sweep_forward(chain, work)
-        _aim(chain, work, weight, slackness)
-        sweep_back(chain, work, False)
-        sweep_forward(chain, work)
-        step = if_less(goal, gap, _step_length(chain, work, weight), 0.0)
-        if not any_less(0.0, step):
-            break
-        taken += if_less(0.0, step, 1.0, 0.0)
-    ceiling = objective + larger(allowed - gap, 0.0)
-    refit = _make_sparse(chain, work, weight, ceiling) if sparse else ceiling
-    for t in range(chain.length):
-        chain.calcium[t] = if_less(refit, ceiling, chain.calcium[t], rows(work, _CALCIUM)[t])
-        chain.change[t] = if_less(refit, ceiling, chain.change[t], rows(work, _CHANGE)[t])
-    return if_less(gap, allowed, 1.0, 0.0), taken
+    for tile in range(len(traces)):
+        weight = rows(weights, tile)[0]
+        if not any_less(0.0, weight):
+            continue
+        chain = chain_of(traces, stride, poles, tile)
+        floor = _NEGLIGIBLE * chain.length
+        _start(chain, work)
+        step = taken = fill(0.0)
+        for iteration in range(iterations + 1):
+            objective, gap, slackness = _advance(chain, work, weight, step)
+            goal = max(tolerance / 2, _EXHAUSTED) * larger(objective - gap, 0.0) + floor / 2
+            if iteration == iterations or not any_less(goal, gap):
+                break
+            aim = _predict(chain, work, weight, slackness)
+            step = if_less(goal, gap, _correct(chain, work, weight, aim), 0.0)
+            taken += if_less(0.0, step, 1.0, 0.0)
+
+        # Zero as many rows as the tolerance allows: each failure lowers the pixel's threshold.
+        for t in range(chain.order, chain.length):
+            variance = _row(chain, work, t, weight).variance
+            rows(work, _FREEDOM)[t] = variance * rows(work, CURVATURE)[t]
+        c, u = rows(calcium, tile * final), rows(change, tile * final)
+        ceiling = 2.0 * larger(goal, gap)
+        threshold = fill(_THRESHOLDS[0] * final)
+        for lower in _THRESHOLDS:
+            threshold = if_less(ceiling, gap, lower, threshold)
+            objective, gap = _extract(chain, work, weight, threshold, c, u)
+            if not final or not any_less(ceiling, gap):
+                break
+        out = rows(report, tile)
+        out[CONVERGED] = if_less(gap, tolerance * larger(objective - gap, 0.0) + floor, 1.0, 0.0)
+        out[ITERATIONS] = taken
+        score(chain, c, traces.shape[1], out)
+
+
+class _Row(NamedTuple):
+    up: Narrow
+    down: Narrow
+    z: Narrow
+    near_top: Narrow  # 1 / (weight - z)
+    near_bottom: Narrow  # 1 / (weight + z)
+    variance: Narrow
+
+
+@inline
+def _row(chain: Chain, work: Stack, t: int, weight: Narrow) -> _Row:
+    if t < chain.order:
+        zero = fill(0.0)
+        return _Row(zero, zero, zero, zero, zero, free_variance(chain, t))
+    up, down, z = rows(work, _UP)[t], rows(work, _DOWN)[t], rows(work, _DUAL)[t]
+    inverse = 1.0 / ((weight - z) * (weight + z) + 1e-18 * weight * weight)
+    top, bottom = (weight + z) * inverse, (weight - z) * inverse
+    return _Row(up, down, z, top, bottom, up * top + down * bottom)
 
 
 @kernel
 def _start(chain: Chain, work: Stack) -> None:
     """A feasible point: z = 0 and c = x, held through gaps."""
-    change = rows(work, _CHANGE)
-    c = middle = last = total = fill(0.0)
+    up, down = rows(work, _UP), rows(work, _DOWN)
+    state, total = zeros(), fill(0.0)
     for t in range(chain.length):
         x = chain.x[t * chain.stride]
-        new_c = if_seen(x, x, c)
-        new_middle = new_c - chain.first * c
-        new_last = new_middle - chain.middle * middle
-        u = new_last - chain.last * last
-        c, middle, last = new_c, new_middle, new_last
-        rows(work, _CALCIUM)[t], rows(work, _DUAL)[t], change[t] = c, 0.0, u
+        state, up[t] = filter_step(chain, state, if_seen(x, x, state[0]))
         if t >= chain.order:
-            total += abs(u)
+            total += abs(up[t])
     margin = total / float(chain.length) + _NEGLIGIBLE
     for t in range(chain.order, chain.length):
-        rows(work, _UP)[t] = larger(change[t], 0.0) + margin
-        rows(work, _DOWN)[t] = larger(-change[t], 0.0) + margin
-    free_the_start(chain, work)
+        up[t], down[t] = larger(up[t], 0.0) + margin, larger(-up[t], 0.0) + margin
+        rows(work, _DUAL)[t] = 0.0
 
 
 @inline
-def _direction(work: Stack, t: int, weight: Narrow) -> tuple[Narrow, Narrow, Narrow, Narrow]:
-    """The Newton step in `up` and `down`, and the share that it takes of z's room each way."""
-    up, down, z = rows(work, _UP)[t], rows(work, _DOWN)[t], rows(work, _DUAL)[t]
-    dz = (rows(work, MULTIPLIER)[t] - z) / ((weight - z) * (weight + z))
-    above, below = dz * (weight + z), dz * (z - weight)
-    d_up = rows(work, _UP_AIM)[t] + up * (above - 1.0)
-    return d_up, rows(work, _DOWN_AIM)[t] + down * (below - 1.0), above, below
-
-
-@inline
-def _move(values: Rows, t: int, step: Narrow, direction: Narrow) -> Narrow:
-    moved = values[t] = if_less(0.0, step, values[t] + step * direction, values[t])
-    return moved
+def _move(work: Stack, plane: int, direction: int, t: int, step: Narrow) -> None:
+    value = rows(work, plane)[t]
+    rows(work, plane)[t] = if_less(0.0, step, value + step * rows(work, direction)[t], value)
 
 
 @kernel
 def _advance(
     chain: Chain, work: Stack, weight: Narrow, step: Narrow
 ) -> tuple[Narrow, Narrow, Narrow]:
-    """Take the step, and pose the next predictor. Return objective, duality gap and slackness.
-
-    The gap is weight |u|_1 - z'u + 1/2 |x - c - L'z|^2, whose last term only rounding feeds.
-    """
-    ups, downs, duals = rows(work, _UP), rows(work, _DOWN), rows(work, _DUAL)
-    calcium, change = rows(work, _CALCIUM), rows(work, _CHANGE)
-    misfit = size = paid = error = slackness = later = middle = last = fill(0.0)
+    """Take the step and sweep back for the next predictor. Return objective, gap and slackness."""
+    p, q, adjoint = (*zeros(), *zeros()), zeros(), zeros()
+    misfit = size = paid = total = fill(0.0)
     for t in range(chain.length - 1, -1, -1):
-        x, z = chain.x[t * chain.stride], duals[t]
-        c = _move(calcium, t, step, chain.calcium[t] - calcium[t])
-        u = _move(change, t, step, chain.change[t] - change[t])
-        residual = if_seen(x, x - c, 0.0)
+        if t >= chain.order:
+            _move(work, _UP, _UP_STEP, t, step)
+            _move(work, _DOWN, _DOWN_STEP, t, step)
+            _move(work, _DUAL, _DUAL_STEP, t, step)
+        row = _row(chain, work, t, weight)
+        p = factor_step(chain, work, t, p, row.variance)
+        q = back_step(chain, work, t, q, row.variance, -row.variance * row.z)
+        adjoint, residual = filter_step(chain, adjoint, row.z)
         misfit += residual * residual
-        if t < chain.order:
-            continue
-        d_up, d_down, _, _ = _direction(work, t, weight)
-        up, down = _move(ups, t, step, d_up), _move(downs, t, step, d_down)
-        z = _move(duals, t, step, rows(work, MULTIPLIER)[t] - z)
-        room = up * (weight + z) + down * (weight - z)
-        variance = room / ((weight - z) * (weight + z))
-        rows(work, VARIANCE)[t], rows(work, CENTRE)[t] = variance, -variance * z
-        size += abs(u)
-        paid += z * u
-        slackness += up * (weight - z) + down * (weight + z)
-        new_last = z - chain.last * later
-        new_middle = new_last - chain.middle * last
-        mismatch = residual - (new_middle - chain.first * middle)
-        error += mismatch * mismatch
-        later, last, middle = z, new_last, new_middle
-    return 0.5 * misfit + weight * size, weight * size - paid + 0.5 * error, slackness
+        size += abs(row.up - row.down)
+        paid += row.z * (row.up - row.down)
+        total += row.up + row.down
+    return 0.5 * misfit + weight * size, weight * size - paid, weight * total - paid
 
 
 @kernel
-def _aim(chain: Chain, work: Stack, weight: Narrow, slackness: Narrow) -> None:
-    """Pose the corrector, aiming as far down the central path as the predictor could go."""
-    ups, downs, duals = rows(work, _UP), rows(work, _DOWN), rows(work, _DUAL)
-    up_aim, down_aim = rows(work, _UP_AIM), rows(work, _DOWN_AIM)
-    excess, cross = fill(1.0), fill(0.0)
-    for t in range(chain.order, chain.length):
-        z = duals[t]
-        dz = rows(work, MULTIPLIER)[t] - z
-        share = dz / ((weight - z) * (weight + z))
-        above, below = share * (weight + z), share * (z - weight)
-        excess = larger(excess, 0.5 + larger(abs(above - 0.5), abs(below - 0.5)))
-        up_aim[t], down_aim[t] = ups[t] * (above - 1.0) * dz, downs[t] * (1.0 - below) * dz
-        cross += up_aim[t] + down_aim[t]
-    step = 1.0 / excess
+def _predict(chain: Chain, work: Stack, weight: Narrow, slackness: Narrow) -> Narrow:
+    """Find the predictor, and from how far it can go, the slackness to aim for in each row."""
+    state, excess, cross = zeros(), fill(0.5), fill(0.0)
+    for t in range(chain.length):
+        row = _row(chain, work, t, weight)
+        state, _, z = forward_step(chain, work, t, state, row.variance, -row.variance * row.z)
+        dz = rows(work, _PREDICTED)[t] = z - row.z
+        top, bottom = dz * row.near_top, dz * row.near_bottom
+        excess = larger(excess, larger(abs(top - 0.5), abs(bottom + 0.5)))
+        cross += dz * (row.up * (top - 1.0) + row.down * (bottom + 1.0))
+    step = 1.0 / (excess + 0.5)
     left = 1.0 - step - step * step * cross / slackness
-    aim = left * left * left * slackness / (2.0 * (chain.length - chain.order))
-    for t in range(chain.order, chain.length):
-        z = duals[t]
-        inverse = 1.0 / ((weight - z) * (weight + z))
-        up_aim[t] = (aim + up_aim[t]) * (weight + z) * inverse
-        down_aim[t] = (aim + down_aim[t]) * (weight - z) * inverse
-        rows(work, CENTRE)[t] += up_aim[t] - down_aim[t]
+    return left * left * left * slackness / (2.0 * (chain.length - chain.order))
+
+
+@inline
+def _targets(row: _Row, dz: Narrow, aim: Narrow) -> tuple[Narrow, Narrow, Narrow]:
+    """What `up` and `down` would become if z stood still, and the corrector's centre."""
+    up = (aim + row.up * dz * (dz * row.near_top - 1.0)) * row.near_top
+    down = (aim + row.down * dz * (dz * row.near_bottom + 1.0)) * row.near_bottom
+    return up, down, up - down - row.variance * row.z
 
 
 @kernel
-def _step_length(chain: Chain, work: Stack, weight: Narrow) -> Narrow:
-    excess, total = fill(_TO_BOUNDARY), fill(0.0)
-    for t in range(chain.order, chain.length):
-        d_up, d_down, above, below = _direction(work, t, weight)
-        up, down = rows(work, _UP)[t], rows(work, _DOWN)[t]
-        fall = larger(-d_up * down, -d_down * up) / (up * down)
-        excess = larger(excess, larger(fall, larger(above, below)))
-        total += fall
+def _correct(chain: Chain, work: Stack, weight: Narrow, aim: Narrow) -> Narrow:
+    """Find the corrected step, and return how much of it can be taken."""
+    q = zeros()
+    for t in range(chain.length - 1, -1, -1):
+        row = _row(chain, work, t, weight)
+        _, _, centre = _targets(row, rows(work, _PREDICTED)[t], aim)
+        q = back_step(chain, work, t, q, row.variance, centre)
+    state, excess, total = zeros(), fill(_TO_BOUNDARY), fill(0.0)
+    for t in range(chain.length):
+        row = _row(chain, work, t, weight)
+        up, down, centre = _targets(row, rows(work, _PREDICTED)[t], aim)
+        state, _, z = forward_step(chain, work, t, state, row.variance, centre)
+        if t >= chain.order:
+            dz = rows(work, _DUAL_STEP)[t] = z - row.z
+            top, bottom = dz * row.near_top, -dz * row.near_bottom
+            d_up = rows(work, _UP_STEP)[t] = up + row.up * (top - 1.0)
+            d_down = rows(work, _DOWN_STEP)[t] = down + row.down * (bottom - 1.0)
+            fall = larger(-d_up * row.down, -d_down * row.up) / (row.up * row.down)
+            excess = larger(excess, larger(fall, larger(top, bottom)))
+            total += fall
     return if_seen(total, _TO_BOUNDARY / excess, 0.0)
 
 
-@kernel
-def _make_sparse(chain: Chain, work: Stack, weight: Narrow, ceiling: Narrow) -> Narrow:
-    """Refit with u = 0 where it has little freedom left, but keep the objective below `ceiling`.
+@inline
+def _pinned(
+    chain: Chain, work: Stack, t: int, weight: Narrow, threshold: Narrow
+) -> tuple[Narrow, Narrow]:
+    row = _row(chain, work, t, weight)
+    freedom = rows(work, _FREEDOM)[t] if t >= chain.order else threshold
+    centre = row.up - row.down - row.variance * row.z
+    return if_less(freedom, threshold, 0.0, row.variance), if_less(freedom, threshold, 0.0, centre)
 
-    Each failure lowers the pixel's threshold. Returns the objective of the last attempt.
+
+@kernel
+def _extract(
+    chain: Chain, work: Stack, weight: Narrow, threshold: Narrow, c: Rows, u: Rows
+) -> tuple[Narrow, Narrow]:
+    """Fill in c and u = L c, with u exactly 0 in the rows that have less freedom than `threshold`.
+
+    Return the objective and the duality gap, weight |u|_1 - z'u + 1/2 |x - c - L'z|^2.
     """
-    variances, freedom = rows(work, _UP_AIM), rows(work, _DOWN_AIM)
-    for t in range(chain.order, chain.length):
-        variances[t] = rows(work, VARIANCE)[t]
-    sweep_back(chain, work, True)
-    for t in range(chain.order, chain.length):
-        freedom[t] = variances[t] * rows(work, CURVATURE)[t]
-    threshold = fill(1.0)
-    for _ in range(8):
-        for t in range(chain.order, chain.length):
-            centre = rows(work, _CHANGE)[t] - variances[t] * rows(work, _DUAL)[t]
-            rows(work, VARIANCE)[t] = if_less(freedom[t], threshold, 0.0, variances[t])
-            rows(work, CENTRE)[t] = if_less(freedom[t], threshold, 0.0, centre)
-        sweep_back(chain, work, True)
-        sweep_forward(chain, work)
-        objective = fill(0.0)
-        for t in range(chain.length):
-            x = chain.x[t * chain.stride]
-            residual = if_seen(x, x - chain.calcium[t], 0.0)
-            objective += 0.5 * residual * residual
-            if t >= chain.order:
-                objective += weight * abs(chain.change[t])
-        if not any_less(ceiling, objective):
-            break
-        threshold = if_less(ceiling, objective, 0.2 * threshold, threshold)
-    return objective
+    p, q, state, adjoint = (*zeros(), *zeros()), zeros(), zeros(), zeros()
+    for t in range(chain.length - 1, -1, -1):
+        variance, centre = _pinned(chain, work, t, weight, threshold)
+        p = factor_step(chain, work, t, p, variance)
+        q = back_step(chain, work, t, q, variance, centre)
+    for t in range(chain.length):
+        variance, centre = _pinned(chain, work, t, weight, threshold)
+        state, u[t], _ = forward_step(chain, work, t, state, variance, centre)
+        c[t] = state[0]
+    objective = gap = fill(0.0)
+    for t in range(chain.length - 1, -1, -1):
+        x = chain.x[t * chain.stride]
+        residual = if_seen(x, x - c[t], 0.0)
+        objective += 0.5 * residual * residual
+        if t >= chain.order:
+            z, penalty = rows(work, _DUAL)[t], weight * abs(u[t])
+            adjoint, expected = filter_step(chain, adjoint, z)
+            mismatch = residual - expected
+            objective += penalty
+            gap += penalty - z * u[t] + 0.5 * mismatch * mismatch
+    return objective, gap

@@ -138,7 +138,29 @@ def _write(context: Any, builder: Any, signature: Any, values: Any) -> None:
     builder.store(vector, builder.gep(values[0], [values[1]]), align=8)
 
 
-rows = intrinsic(_rows)
+def _span(context: Any, builder: Any, flat: Any, values: Any) -> Any:
+    data = builder.gep(context.make_array(flat)(context, builder, values[0]).data, [values[1]])
+    return builder.bitcast(data, ir.VectorType(data.type.pointee, WIDTH).as_pointer())
+
+
+def _load(_: Any, flat: Any, start: Any) -> Any:
+    """`flat[start : start + WIDTH]` of a contiguous float array, unchecked."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.fpext(builder.load(_span(context, builder, flat, values), align=1), _VECTOR)
+
+    return _NARROW(flat, types.intp), generate
+
+
+def _store(_: Any, flat: Any, start: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        target = _span(context, builder, flat, values)
+        builder.store(builder.fptrunc(values[2], target.type.pointee), target, align=1)
+
+    return types.none(flat, types.intp, _NARROW), generate
+
+
+rows, load, store = intrinsic(_rows), intrinsic(_load), intrinsic(_store)
 type_callable(operator.getitem)(lambda _: lambda a, t: _NARROW if a == _ROWS else None)
 type_callable(operator.setitem)(lambda _: lambda a, t, value: types.none if a == _ROWS else None)
 lower_builtin(operator.getitem, _RowsType, types.Integer)(_read)

@@ -3,38 +3,46 @@
 from typing import Any
 
 import numpy as np
-from numba import uint64
 from numpy.typing import NDArray
 
 from streamdeconv.kernels.jit import kernel
-from streamdeconv.kernels.narrow import WIDTH, Stack, fill, if_less, larger, rows
+from streamdeconv.kernels.narrow import WIDTH, Stack, fill, if_less, larger, load, rows, store
 
 LOW, HIGH, SEEN = range(3)
+_BURST = 16  # frames moved at a time, so that many cache misses are under way at once
 
 
 @kernel
 def gather(x: NDArray[Any], start: int, count: int, stack: Stack) -> None:
     """Copy `count` pixels from `start` on, and fill up the last tile with zeros."""
-    whole = count // WIDTH
-    for t in range(len(x)):
+    flat, whole, pixels = x.reshape(-1), count // WIDTH, x.shape[1]
+    for first in range(0, len(x), _BURST):
         for tile in range(whole):
-            for lane in range(WIDTH):
-                stack[tile, t, lane] = x[t, uint64(start + tile * WIDTH + lane)]
-        for tile in range(whole, len(stack)):
-            for lane in range(WIDTH):
-                pixel = tile * WIDTH + lane
-                stack[tile, t, lane] = x[t, start + pixel] if pixel < count else 0.0
+            for t in range(first, min(first + _BURST, len(x))):
+                rows(stack, tile)[t] = load(flat, t * pixels + start + tile * WIDTH)
+    for tile in range(whole, len(stack)):
+        for t in range(len(x)):
+            rows(stack, tile)[t] = 0.0
+            for lane in range(count % WIDTH):
+                stack[tile, t, lane] = x[t, start + tile * WIDTH + lane]
 
 
 @kernel
-def scatter(stack: Stack, start: int, count: int, out: NDArray[Any]) -> None:
-    whole = count // WIDTH
-    for t in range(len(out)):
+def scatter(
+    stack: Stack, shifts: Stack, factors: Stack, start: int, count: int, out: NDArray[Any]
+) -> None:
+    """Write (sample + shift) * factor into `count` pixels from `start` on."""
+    flat, whole, pixels = out.reshape(-1), count // WIDTH, out.shape[1]
+    for first in range(0, len(out), _BURST):
         for tile in range(whole):
-            for lane in range(WIDTH):
-                out[t, uint64(start + tile * WIDTH + lane)] = stack[tile, t, lane]
-        for lane in range(count - whole * WIDTH):
-            out[t, start + whole * WIDTH + lane] = stack[whole, t, lane]
+            shift, factor = rows(shifts, tile)[0], rows(factors, tile)[0]
+            for t in range(first, min(first + _BURST, len(out))):
+                value = (rows(stack, tile)[t] + shift) * factor
+                store(flat, t * pixels + start + tile * WIDTH, value)
+    for t in range(len(out)):
+        for lane in range(count % WIDTH):
+            value = (stack[whole, t, lane] + shifts[whole, 0, lane]) * factors[whole, 0, lane]
+            out[t, start + whole * WIDTH + lane] = value
 
 
 @kernel

@@ -27,11 +27,13 @@ def as_stack(*values: PerPixel) -> Stack:
 class Block:
     """Pixels start:stop, as `traces` = (x - origin) / scale, each from its first seen frame on."""
 
-    def __init__(self, problem: Problem, start: int, stop: int, origin: Origin) -> None:
-        self.start, self.count, self.frames = start, stop - start, len(problem.x)
+    def __init__(
+        self, problem: Problem, start: int, stop: int, origin: Origin, spare: dict[str, Stack]
+    ) -> None:
+        self.count, self.frames, self._spare = stop - start, len(problem.x), spare
         self.tiles = -(-self.count // WIDTH)
         self._pixels = np.minimum(np.arange(self.tiles * WIDTH) + start, stop - 1)
-        self.traces = self.new()
+        self.traces = self.stack("traces")
         stacking.gather(problem.x, start, self.count, self.traces)
         low, high, self.seen = _measure(self.traces)
         origins = {"middle": (low + high) / 2, "zero": 0 * low, "below": np.minimum(low, 0)}
@@ -43,8 +45,14 @@ class Block:
         if (self.seen < self.frames).any():
             stacking.skip_leading_gaps(self.traces, self.skipped)
 
-    def new(self) -> Stack:
-        return new_stack(self.tiles, self.frames)
+    def stack(self, name: str, count: int | None = None, padded: bool = False) -> Stack:
+        """Room for each tile's frames, or for `count` planes. The next block takes it over.
+
+        A `padded` one has an odd length, so that its planes do not compete for cache sets.
+        """
+        if name not in self._spare:
+            self._spare[name] = new_stack(count or self.tiles, self.frames | padded)
+        return self._spare[name][: count or self.tiles]
 
     def take(self, values: PerPixel) -> PerPixel:
         """This block's share of a value for each pixel."""
@@ -81,8 +89,9 @@ def solve_in_blocks(
     size = max(_SAMPLES // frames // _FEWEST_PIXELS, 1) * _FEWEST_PIXELS
 
     def solve_range(first: int, stop: int) -> None:
+        spare: dict[str, Stack] = {}
         for start in range(first, stop, size):
-            block = Block(problem, start, min(start + size, stop), origin)
+            block = Block(problem, start, min(start + size, stop), origin, spare)
             fit = fit_block(block)
             if block.skipped.any():
                 taps = np.ones((1, len(block.skipped))) if fit.taps is None else fit.taps
@@ -93,8 +102,9 @@ def solve_in_blocks(
                 rate_shift = -_measure(fit.rate)[0]
                 shift = rate_shift / block.take(steady)
             for stack, by, out in (fit.calcium, shift, calcium), (fit.rate, rate_shift, rate):
-                stacking.rescale(stack, as_stack(by), as_stack(block.scale))
-                stacking.scatter(stack, start, block.count, out)
+                stacking.scatter(
+                    stack, as_stack(by), as_stack(block.scale), start, block.count, out
+                )
             offset[start : start + block.count] = (block.origin - shift * block.scale)[
                 : block.count
             ]

@@ -17,8 +17,10 @@ def solve(problem: Problem) -> Solution:
     tolerance = problem.options.tolerance or DEFAULT_TOLERANCE
     iterations = problem.options.iterations or DEFAULT_ITERATIONS
 
-    def solver(*arguments: Any, final: bool) -> None:
-        fit_lasso(*arguments, tolerance if final else _TRIAL_TOLERANCE, iterations, final)
+    def solver(*arguments: Any) -> None:
+        final = arguments[-1]
+        limits = (tolerance, iterations) if final else (_TRIAL_TOLERANCE, DEFAULT_ITERATIONS)
+        fit_lasso(*arguments, *limits)
 
     solution = solve_penalised(problem, solver, PLANES, cost=150)
     solution.params.update(tolerance=tolerance, iterations=iterations)

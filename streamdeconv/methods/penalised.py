@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 
 from streamdeconv.kernels import riccati
-from streamdeconv.kernels.narrow import new_stack
+from streamdeconv.kernels.narrow import WIDTH
 from streamdeconv.methods.blocks import Block, Fit, as_stack, solve_in_blocks
 from streamdeconv.methods.contract import PerPixel, Problem, Solution
+from streamdeconv.methods.estimation import estimate_noise
 from streamdeconv.methods.filters import (
     WEIGHT_PER_LAM,
     penalty_poles,
@@ -18,8 +19,7 @@ from streamdeconv.methods.filters import (
 )
 from streamdeconv.methods.tuning import least_error, match_residual, wavelet_noise
 
-# Takes the arguments of `riccati.fit_smooth`, and `final`, which is false for a trial.
-Solver = Callable[..., None]
+Solver = Callable[..., None]  # takes the arguments of `fit_smooth`
 
 _PAPERS_RULE = {"smooth": "validation", "binned": "validation", "block": "noise", "spike": "noise"}
 # For traces scaled to 1. Beyond these weights the solution no longer changes.
@@ -60,12 +60,11 @@ def solve_penalised(problem: Problem, solver: Solver, planes: int, cost: int) ->
 
 def _robust_noise(block: Block) -> PerPixel:
     noise = wavelet_noise(block.traces)
-    # Coarsely quantised or mostly flat traces have a median of 0, however noisy they are.
-    steps = np.diff(block.traces, axis=1) if (noise < _QUIETEST).any() else None
-    if steps is None:
-        return noise
-    plain = np.sqrt(np.nansum(steps**2, axis=1).ravel() / np.maximum(2 * block.seen, 1))
-    return np.where(noise < _QUIETEST, plain, noise)
+    # The median is 0 for sparse counts, and for traces that never have four frames in a row.
+    if len(failed := np.flatnonzero(noise[: block.count] < _QUIETEST)):
+        traces = block.traces[failed // WIDTH, :, failed % WIDTH]
+        noise[failed] = estimate_noise(np.ascontiguousarray(traces.T))
+    return noise
 
 
 class _Fitter:
@@ -74,13 +73,13 @@ class _Fitter:
     def __init__(
         self, block: Block, method: str, poles: list[PerPixel], solver: Solver, planes: int
     ) -> None:
-        self.block, self.method, self.rate_poles = block, method, poles
-        self.poles = np.broadcast_arrays(*penalty_poles(method, poles))
+        self.block, self.method = block, method
+        self.poles = list(np.broadcast_arrays(*penalty_poles(method, poles)))
         self.squared = method == "smooth"
         self.weight_per_lam = WEIGHT_PER_LAM[method] / block.scale ** (0 if self.squared else 1)
-        self.calcium, self.change = block.new(), block.new()
-        self.report = np.ones((block.tiles, riccati.REPORT_ROWS, block.traces.shape[2]))
-        self._solver, self._work = solver, new_stack(planes, block.frames | 1)
+        self.calcium, self.change = block.stack("calcium"), block.stack("change")
+        self.report = np.ones((block.tiles, riccati.REPORT_ROWS, WIDTH))
+        self._solver, self._work = solver, block.stack("work", planes, padded=True)
 
     def validate(self, noise: PerPixel) -> PerPixel:
         """Odd/even validation (Stern et al. 2020, section 5.1), carried to the full frame rate."""
@@ -106,14 +105,13 @@ class _Fitter:
         params = {"lam": lam, "converged": converged > 0}
         if not self.squared:
             params["iterations_taken"] = self.report[:, riccati.ITERATIONS].ravel().astype(int)
-        return Fit(self.calcium, self.change, params, rate_filter(list(self.poles)))
+        return Fit(self.calcium, self.change, params, rate_filter(self.poles))
 
     def _fit(self, weight: PerPixel, stride: int, row: int, final: bool = False) -> PerPixel:
         poles = as_stack(*(pole**stride for pole in self.poles))
         weights = as_stack(np.clip(weight, _LIGHTEST, _HEAVIEST))
-        kept = None if final else 1  # trials share one tile of output, which stays in cache
-        outputs = self.calcium[:kept], self.change[:kept], self.report
-        self._solver(self.block.traces, stride, poles, weights, self._work, *outputs, final=final)
+        outputs = self.calcium, self.change, self.report
+        self._solver(self.block.traces, stride, poles, weights, self._work, *outputs, final)
         return self.report[:, row].flatten()
 
     def _weight_for(self, frames: float, poles: list[PerPixel], noise: PerPixel) -> PerPixel:
