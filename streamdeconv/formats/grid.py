@@ -76,9 +76,10 @@ def _first_values(sample: list[Row], numeric: list[int], width: int) -> int:
         fractions = sum(is_value(cell) and bool(re.search(r"[.,]\d", cell)) for cell in filled)
         if not filled or sample[index][1][0].startswith("#"):
             continue
-        if words and not (is_value(cells[0]) and cells[0] and fractions >= words):
-            if fractions < 2 or fractions < len(cells) - 1 or not index:
-                continue
+        # A bad cell in the first row of values must be refused, not passed over as a header.
+        starts_well = cells[0] and is_value(cells[0]) and fractions >= words
+        if words and not (starts_well or (index and fractions >= max(2, len(cells) - 1))):
+            continue
         following = rows[index + 1] if index + 1 < len(rows) else []
         above_header = 2 * sum(not is_value(cell) for cell in following) > len(following)
         if above_header and (len(filled) < len(cells) or len(sample[index][1]) < width):
@@ -108,12 +109,10 @@ def _headers(
             cells = cells[1:]
         while len(cells) > width and not cells[-1]:
             cells.pop()
-        is_title = width > 1 and not any(cells[1:])
-        if is_title and not (width == 2 == len(cells) + 1 and _labels_rows(columns[0])):
-            if len(numeric) > 1 or numeric[0]:
-                continue
         if len(cells) == width - 1 and any(columns[-1]) and _labels_rows(columns[0]):
             cells.insert(0, "")  # R writes no cell above the names of its rows.
+        if numeric != [0] and not any(cells[1:]):  # A title.
+            continue
         if not numeric[-1] < len(cells) <= width:
             if headers or width == 1 or row[0].startswith("#"):
                 break

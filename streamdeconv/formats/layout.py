@@ -19,7 +19,7 @@ def choose_layout(stored: Stored, options: ReadOptions) -> Layout:
     shape = stored.array.shape
     time, why = _time_axis(stored, options)
     stored.notes.append(f"time is axis {time} of {shape_text(shape)} ({why})")
-    fixed = {}
+    fixed: dict[int, int] = {}
     for letter, kind in (("C", "channel"), ("Z", "plane")):
         wanted, axis = getattr(options, kind), stored.axes.find(letter)
         if kind in stored.used:

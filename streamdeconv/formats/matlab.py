@@ -40,7 +40,7 @@ def _entries(key: str, value: Any) -> Iterator[tuple[str, Array]]:
         yield key, value
         return
     items = value.ravel(order="F")
-    if items.size and all(getattr(item, "dtype", value.dtype).kind == "U" for item in items):
+    if items.size and all(type(item) is np.ndarray and item.dtype.kind == "U" for item in items):
         yield key, np.array(["".join(item.ravel()) for item in items])
         return
     for number, item in enumerate(items, 1):

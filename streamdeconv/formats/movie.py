@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from streamdeconv.errors import InputError
 from streamdeconv.formats.layout import Layout
-from streamdeconv.formats.lazy import Array, Box, spans, whole
+from streamdeconv.formats.lazy import Array, Box, box_shape, spans, whole
 from streamdeconv.formats.stored import reading_errors
 
 _CHEAP_BAND_BYTES = 16 << 20
@@ -103,7 +103,7 @@ class Movie:
         parts |= {axis: slice(index, index + 1) for axis, index in fixed.items()}
         with self._lock, reading_errors(self.paths[0]):
             block = np.asarray(self._array[tuple(parts[axis] for axis in sorted(parts))])
-        block = block.transpose(*order, *fixed)[(..., *(0,) * len(fixed))]
+        block = block.transpose(*order, *fixed).reshape(box_shape(box))
         copy = True if isinstance(self._array, np.ndarray) else None
         return np.array(block, self.dtype, order="C", copy=copy)
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from tifffile import matlabstr2py
 
 from streamdeconv.errors import InputError, warn
-from streamdeconv.formats.lazy import Paged, whole
+from streamdeconv.formats.lazy import Array, Paged, whole
 from streamdeconv.formats.options import ReadOptions
 from streamdeconv.formats.series import join
 from streamdeconv.formats.stored import Stored, pick
@@ -73,7 +73,8 @@ def read_scan(tiff: Any) -> Scan | None:
 
 
 def read(files: Sequence[Path], scan: Scan, options: ReadOptions, opened: TiffFiles) -> Stored:
-    parts, begins = [], []
+    parts: list[Array] = []
+    begins = []
     for file in files:
         with refusing_damage(file):
             tiff = opened.open(file)

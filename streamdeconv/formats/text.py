@@ -67,7 +67,7 @@ def _decode(content: bytes, encoding: str | None) -> tuple[str, bool]:
     except UnicodeDecodeError as error:
         if encoding is not None:
             raise InputError(
-                f"byte {error.start} is not {encoding}: it is cut short, or needs another --encoding"
+                f"byte {error.start} is not {encoding}: it is cut short, or --encoding is wrong"
             ) from error
         text, guessed = content.decode("cp1252", errors="replace"), True
     text = text.removesuffix("\x1a")
@@ -96,11 +96,11 @@ def _delimiter(text: str, decimal: str | None) -> str:
         return declared[1]
     lines = (found[0] for found in _LINE.finditer(text) if found[0].strip())
     sample = "".join(islice(lines, grid.SAMPLE_ROWS // 3))
-    scores = {}
+    scores: dict[str, float] = {}
     for delimiter in ("\t", ";", "|", ",", " ", _ONE_COLUMN):
         rows = [cells[:50] for _, cells in _rows(sample, delimiter) if cells]
         splits = [cells for cells in rows if len(cells) > 1 or delimiter == _ONE_COLUMN]
-        scores[delimiter] = sum(np.mean([is_value(cell) for cell in cells]) for cells in splits)
+        scores[delimiter] = sum(sum(map(is_value, cells)) / len(cells) for cells in splits)
     # Values never hold a tab or a semicolon, so those win despite columns of text.
     for delimiter in "\t;":
         scores[delimiter] *= 2.5
