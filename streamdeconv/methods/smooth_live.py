@@ -1,0 +1,43 @@
+"""The continuously varying rate of Stern et al. 2020, solved exactly at a fixed lag."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from streamdeconv.kernels import smooth_live
+from streamdeconv.kernels.threads import run_threaded
+from streamdeconv.kernels.tiles import new_state
+from streamdeconv.kernels.tracking import Step, Tracking
+from streamdeconv.methods.contract import LiveProblem, LiveSolver
+from streamdeconv.model.kinetics import pole
+
+_TIME_SCALE = 0.12  # seconds: the automatic lam halves a wave of one radian in this time
+_LIGHTEST, _HEAVIEST = 1e-6, 1e20  # beyond these, float32 shows no change
+
+
+def automatic_lam(fs: float, decay: float) -> float:
+    turn = np.exp(1j * min(1 / (_TIME_SCALE * fs), math.pi / 2))
+    return float(abs((turn - 1) * (turn - decay)) ** -2)
+
+
+class _Smooth:
+    def __init__(self, problem: LiveProblem) -> None:
+        decay, lam = float(pole(problem.tau, problem.fs)), problem.options.lam
+        if lam is None:
+            lam = automatic_lam(problem.fs, decay)
+        state = new_state(problem.pixels, smooth_live.RING + problem.lag + 1)
+        own = new_state(problem.pixels, smooth_live.OWN_ROWS, dtype=np.float64)
+        table = np.zeros((problem.lag + 1, smooth_live.COLUMNS), np.float32)
+        variance = 1 / min(max(lam, _LIGHTEST), _HEAVIEST)
+        self._smoother = smooth_live.Smoother(state, own, table, np.zeros((2, 3)), decay, variance)
+        self._work = problem.pixels * (1 + problem.lag // 8)
+        self.params: dict[str, Any] = {"lam": lam}
+        self.nbytes = state.nbytes + own.nbytes
+
+    def advance(self, step: Step, how: Tracking, past_end: int) -> None:
+        run_threaded(smooth_live.advance, self._work, step, how, self._smoother)
+
+
+def start(problem: LiveProblem) -> LiveSolver:
+    return _Smooth(problem)
