@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from streamdeconv.batch.response import undo_delay
 from streamdeconv.batch.signal import Signal, as_traces, find_signal
+from streamdeconv.conditioning import conditioned
 from streamdeconv.errors import InputError, warn
 from streamdeconv.methods.chains import Array, observed, ratio
 from streamdeconv.methods.contract import Problem, Solution
@@ -53,7 +54,7 @@ def deconvolve_patch(
     fs = checked_fs(fs)
     settings = _settings(options)
     kinetics = resolve_kinetics(settings, fs)
-    frames = real_array(movie, "the movie")
+    frames = conditioned(real_array(movie, "the movie"), fs, settings)
     traces = as_traces(frames)
     known = None if footprints is None else _checked_footprints(footprints, frames.shape[1:])
     count = _count_cells(cells, known, traces.shape[1])
@@ -64,10 +65,9 @@ def deconvolve_patch(
         weights,
         fs,
         settings,
-        kinetics.tau,
+        kinetics,
         _common_noise(signal, weights),
         None if prior is None else _checked_prior(prior, len(x), count, known is not None),
-        round(kinetics.onset_delay * fs),
     )
     unused = np.zeros(0)
     model = observations_of(

@@ -23,6 +23,7 @@ from streamdeconv.methods.fansi import over_time
 from streamdeconv.methods.fansi_learning import LEARNING_GAP, learn, learned_penalty
 from streamdeconv.methods.fansi_newton import Parabola, Rows, descend, sample_terms
 from streamdeconv.methods.observations import Observations
+from streamdeconv.model.kinetics import Kinetics
 from streamdeconv.model.options import Options
 
 MAX_ROUNDS = 30
@@ -49,10 +50,9 @@ class Patch:
     weights: Array
     fs: float
     options: Options
-    tau: float | None
+    kinetics: Kinetics
     noise: float  # the user's, or the spectrum's
     prior: Array | None  # (cells, frames)
-    delay: int
 
     def learn_footprints(self, cells: int) -> tuple[Array, int]:
         """Footprints with a peak of 1, and the rounds that they took."""
@@ -76,9 +76,9 @@ class Patch:
 
         strength = np.diagonal(gram, axis1=1, axis2=2)
         traces[strength <= strength.max(axis=0) / 4] = np.nan  # too little of the cell was seen
-        tau = estimate_tau(traces, self.fs) if self.tau is None else np.full(cells, self.tau)
-        rise = None if options.tau_rise is None else np.full(cells, options.tau_rise)
-        taps = ar_taps(tau, rise, self.fs)
+        decay, rise = self.kinetics.tau, self.kinetics.tau_rise
+        tau = estimate_tau(traces, self.fs) if decay is None else np.full(cells, decay)
+        taps = ar_taps(tau, None if rise is None else np.full(cells, rise), self.fs)
         rows, seen = observed(np.ascontiguousarray(traces.T))
         offset = np.zeros(self.x.shape[1])
         if options.baseline is None:
@@ -100,24 +100,15 @@ class Patch:
 
     def infer_from_counts(self, cells: Cells, lam: Array, baseline: Array) -> Fit:
         """The same for Poisson counts (eq. 32)."""
-        footprints, rest = cells.footprints, baseline + cells.offset
         x = np.where(self.weights > 0, self.x - cells.offset, np.nan)
 
         def expand(calcium: Array, _: Rows) -> Parabola:
-            levels = calcium.reshape(len(x), -1)
-            signal = levels @ footprints
-            loss, gradient, curvature = sample_terms(Observations(poisson=True), signal, x, rest)
-            return Parabola(
-                loss.sum().reshape(1),
-                (gradient @ footprints.T).reshape(1, -1),
-                _banded(_grams(curvature, footprints)),
-                ((curvature * signal - gradient) @ footprints.T).reshape(1, -1),
-            )
+            return counts_parabola(calcium, cells.footprints, x, baseline + cells.offset)
 
         return descend(expand, cells.taps[None], self._prices(lam / self.fs), self.infer(cells))
 
     def _prices(self, penalty: Array) -> Array:
-        prices = over_time(penalty, self.prior, self.delay)
+        prices = over_time(penalty, self.prior, round(self.kinetics.onset_delay * self.fs))
         return np.broadcast_to(prices.T, (len(self.x), len(penalty))).reshape(1, -1)
 
     def _data_term(self, cells: Cells) -> tuple[Chains, Array]:
@@ -150,6 +141,18 @@ class Patch:
         found = np.zeros((cells, len(mean)))
         found[: courses.shape[1]] = np.linalg.lstsq(courses, centred, rcond=_NEGLIGIBLE**0.5)[0]
         return _peak_of_one(found)
+
+
+def counts_parabola(calcium: Array, footprints: Array, x: Array, rest: Array) -> Parabola:
+    """Eq. 33, summed over pixels. The counts are x + rest."""
+    signal = calcium.reshape(len(x), -1) @ footprints
+    loss, gradient, curvature = sample_terms(Observations(poisson=True), signal, x, rest)
+    return Parabola(
+        loss.sum().reshape(1),
+        (gradient @ footprints.T).reshape(1, -1),
+        _banded(_grams(curvature, footprints)),
+        ((curvature * signal - gradient) @ footprints.T).reshape(1, -1),
+    )
 
 
 def _most_skewed(signals: Array) -> Array:
