@@ -48,32 +48,43 @@ def _box(roi: Roi, frame: Geometry) -> tuple[range, range]:
 
 
 def _most_pixels(roi: Roi, frame: Geometry) -> int:
-    return len(roi.pixels) if roi.pixels else frame.planes * math.prod(map(len, _box(roi, frame)))
+    planes = 1 if roi.pixels else frame.planes
+    return planes * (roi.listed_pixels or math.prod(map(len, _box(roi, frame))))
 
 
-def _camera_pixels(roi: Roi, frame: Geometry) -> NDArray[np.int64]:
+def _rows_and_columns(roi: Roi, frame: Geometry) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    if roi.strips is not None:
+        left, y, widths = np.array(roi.strips, np.int64).T
+        x = np.arange(widths.sum()) + np.repeat(left + widths - np.cumsum(widths), widths)
+        return np.repeat(y, widths), x
+    y, x = (each.ravel() for each in np.meshgrid(*_box(roi, frame), indexing="ij"))
+    if roi.circle is None:
+        return y, x
+    inside = np.hypot(x - roi.circle[0], y - roi.circle[1]) <= roi.circle[2]
+    return y[inside], x[inside]
+
+
+def _camera_pixels(roi: Roi, frame: Geometry) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    """Places in the flat camera frame, and their weights. Outlines go through every plane."""
     if roi.pixels is None:
-        y, x = (each.ravel() for each in np.meshgrid(*_box(roi, frame), indexing="ij"))
-        if roi.circle is not None:
-            inside = np.hypot(x - roi.circle[0], y - roi.circle[1]) <= roi.circle[2]
-            y, x = y[inside], x[inside]
+        y, x = _rows_and_columns(roi, frame)
+        inside = (y < frame.height) & (x < frame.width)
         planes = np.arange(frame.planes)[:, None] * frame.height
-        return np.asarray((planes + y) * frame.width + x, np.int64).ravel()
+        pixels = np.asarray((planes + y[inside]) * frame.width + x[inside], np.int64).ravel()
+        return pixels, np.tile(np.asarray(roi.weights or np.ones(len(y)))[inside], frame.planes)
     pixels, shape = np.array(roi.pixels, np.int64), roi.shape or frame.camera_shape
     if shape != frame.camera_shape:
         raise InputError(f"ROI {roi.name!r} is for frames of {shape}, not {frame.camera_shape}")
     if pixels.max() >= math.prod(shape):
         raise InputError(f"ROI {roi.name!r} has pixels outside frames of shape {shape}")
-    return pixels
+    return pixels, np.asarray(roi.weights or np.ones(len(pixels)))
 
 
 def _weight_matrix(rois: Sequence[Roi], frame: Geometry) -> Any:
     """(ROIs, conditioned pixels), each row summing to 1."""
-    pixels = [_camera_pixels(roi, frame) for roi in rois]
+    pixels, own_weights = zip(*(_camera_pixels(roi, frame) for roi in rois), strict=True)
     owners = np.repeat(np.arange(len(rois)), list(map(len, pixels)))
-    weights = np.concatenate(
-        [roi.weights or np.ones(len(own)) for roi, own in zip(rois, pixels, strict=True)]
-    )
+    weights = np.concatenate(own_weights)
     places = frame.landing(np.concatenate(pixels))
     owners, weights, places = (each[places >= 0] for each in (owners, weights, places))
     totals = np.bincount(owners, weights, len(rois))

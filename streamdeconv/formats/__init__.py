@@ -5,6 +5,7 @@ from streamdeconv.formats.movie import Movie
 from streamdeconv.formats.options import ReadOptions
 from streamdeconv.formats.output import Output
 from streamdeconv.formats.reading import read
+from streamdeconv.formats.regions import read_mask, read_rois
 from streamdeconv.formats.writing import check_output, write
 
 __all__ = [
@@ -14,6 +15,8 @@ __all__ = [
     "check_output",
     "protect_inputs",
     "read",
+    "read_mask",
+    "read_rois",
     "whole_or_nothing",
     "write",
 ]

@@ -20,8 +20,7 @@ _SPELLINGS = {
 }
 _TIME_WORDS = "times?|timestamps?|tstamps?|timepoints?|tvec|timevec|zeit|temps|tiempo|tempo|tijd"
 _TIME_QUALIFIERS = "elapsed|relative|rel|frame|frames|imaging|acquisition|axis|real|system|date"
-MOST_DROPPED = 3
-"""A gap of more frames than this is a pause."""
+_MOST_DROPPED = 3  # A gap of more frames than this is a pause.
 _LONGEST_UNLABELLED_STEP = 2.0  # Slower than this, "seconds" is as likely to be milliseconds.
 
 
@@ -56,6 +55,11 @@ def is_time_name(name: str) -> bool:
     return others in (["t"], ["ts"]) or (not others and rest[0] not in ("s", "h", "min"))
 
 
+def rates_differ(one: float, other: float) -> bool:
+    """By more than rounding and a camera's clock explain."""
+    return abs(one / other - 1) > 0.02
+
+
 def runs_from(starts: list[int], length: int) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise([0, *starts, length])]
 
@@ -67,7 +71,7 @@ def study(stamps: NDArray[Any]) -> Clock:
     if np.count_nonzero(steps > 0) <= np.count_nonzero(steps < 0):
         raise InputError("its times do not increase; sort the rows, or give --time-column none")
     usual = float(np.quantile(steps[steps > 0], 0.5, method="lower"))
-    pauses = (steps > (MOST_DROPPED + 1.5) * usual) | (steps < -0.5 * usual)
+    pauses = (steps > (_MOST_DROPPED + 1.5) * usual) | (steps < -0.5 * usual)
     runs = runs_from((np.flatnonzero(pauses) + 1).tolist(), len(stamps))
     frames = np.where(pauses, 1, np.rint(steps / usual)).astype(np.int64)
     # A step under half a frame means a late, coarse or jittery clock, whose long steps

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from streamdeconv.errors import InputError, warn
-from streamdeconv.formats.clock import SECONDS, is_time_name, unit_in, words
+from streamdeconv.formats.clock import SECONDS, is_time_name, rates_differ, unit_in, words
 from streamdeconv.formats.lazy import Array, load
 from streamdeconv.formats.options import ReadOptions
 from streamdeconv.formats.output import METADATA_KEY, parse_metadata
@@ -100,6 +100,11 @@ def _is_times(key: str, array: Array) -> bool:
     return is_vector and is_time_name(PurePosixPath(key).name)
 
 
+def among_the_largest(sizes: Mapping[str, float]) -> list[str]:
+    largest = max(sizes.values())
+    return [key for key, size in sizes.items() if size * _CLEARLY_LARGER > largest]
+
+
 def only_large(candidates: Entries) -> str:
     sizes = {
         key: prod(array.shape)
@@ -108,12 +113,11 @@ def only_large(candidates: Entries) -> str:
     }
     if not sizes:
         raise InputError("it holds no array of numbers; save the recording as a plain matrix")
-    largest = max(sizes, key=sizes.__getitem__)
-    rivals = [key for key, size in sizes.items() if size * _CLEARLY_LARGER > sizes[largest]]
-    if len(rivals) > 1:
+    large = among_the_largest(sizes)
+    if len(large) > 1:
         listed = describe({key: candidates[key] for key in sizes})
         raise InputError(f"it holds several arrays; choose one with --dataset: {listed}")
-    return largest
+    return large[0]
 
 
 def _nearby(entries: Entries, key: str) -> list[dict[str, Array]]:
@@ -145,7 +149,7 @@ def _add_rate(stored: Stored, nearby: list[dict[str, Array]]) -> None:
                     rates[name.replace("@", "")] = float(value)
                 elif unit or value < 1:
                     rates[name.replace("@", "")] = 1 / (value * SECONDS[unit or "s"])
-        if rates and max(rates.values()) > 1.02 * min(rates.values()):
+        if rates and rates_differ(max(rates.values()), min(rates.values())):
             found = listing([f"{name} gives {rate:.6g} Hz" for name, rate in rates.items()])
             stored.notes.append(f"the file's frame rates disagree, so none is used: {found}")
             return

@@ -9,12 +9,11 @@ from typing import Any
 from streamdeconv.errors import InputError, require
 from streamdeconv.formats import grid, table
 from streamdeconv.formats.cells import Row, decimal_mark, is_missing, is_value
+from streamdeconv.formats.containers import among_the_largest
 from streamdeconv.formats.options import ReadOptions
 from streamdeconv.formats.stored import Stored, listing
 
 openpyxl = require("openpyxl", "excel")
-
-_CLEARLY_LARGER = 20
 
 
 def read(path: Path, options: ReadOptions, stack: ExitStack) -> Stored:
@@ -65,7 +64,7 @@ def _only_table(sheets: dict[str, list[Row]]) -> str:
         cells = (cell for _, row in rows[: grid.SAMPLE_ROWS] for cell in row)
         numbers = sum(is_value(cell) and not is_missing(cell) for cell in cells)
         sizes[name] = numbers * max(1, len(rows) / grid.SAMPLE_ROWS)
-    rivals = [name for name, size in sizes.items() if size * _CLEARLY_LARGER > max(sizes.values())]
+    rivals = among_the_largest(sizes)
     if len(rivals) > 1:
         raise InputError(f"it holds several sheets; choose one with --dataset: {listing(rivals)}")
     return max(sizes, key=sizes.__getitem__)

@@ -25,7 +25,7 @@ class Grid:
     """The header rows, each with a cell for every column."""
     values: NDArray[np.float64]
     """Rows by columns. Clock times are in seconds, and text is NaN."""
-    clocks: list[int]
+    clocks: set[int]
     texts: dict[int, list[str]]
     """The cells of each column of text."""
     empty_rows: NDArray[np.bool_]
@@ -45,8 +45,8 @@ def parse(
     lengths = Counter(map(len, body))
     width = max(lengths, key=lambda length: (lengths[length], length))
     columns = list(zip(*(cells for cells in body if len(cells) == width), strict=True))
-    text = [index for index, column in enumerate(columns) if _is_text(column)]
-    clocks = [i for i, column in enumerate(columns) if i not in text and ":" in "".join(column)]
+    text: dict[int, list[str]] = {i: [] for i, column in enumerate(columns) if _is_text(column)}
+    clocks = {i for i, column in enumerate(columns) if i not in text and ":" in "".join(column)}
     numeric = [i for i, column in enumerate(columns) if i not in text and any(column)]
     if not numeric:
         raise InputError("it holds no column of numbers")
@@ -55,7 +55,7 @@ def parse(
     def value_rows() -> Iterator[Row]:
         return dropwhile(lambda row: row[0] < sample[start][0], open_rows())
 
-    grid = Grid([], np.empty(0), clocks, {index: [] for index in text}, np.empty(0, bool), [])
+    grid = Grid([], np.empty(0), clocks, text, np.empty(0, bool), [])
     grid.headers = _headers(sample[:start], columns, numeric)
     _fill(grid, value_rows(), width, choose_mark(value_rows()))
     return grid

@@ -41,22 +41,28 @@ def files_behind(dataset: Any) -> list[Path]:
     for file in files:
         if not file.exists():
             raise InputError(f"a part of {dataset.name} is kept in {file}, which is missing")
-    missing = set(dataset._filters) - {"gzip", "lzf", "szip", "shuffle", "fletcher32"}
-    if any(each.isdigit() and not h5py.h5z.filter_avail(int(each)) for each in missing):
+    layout = dataset.id.get_create_plist()
+    if not all(
+        h5py.h5z.filter_avail(layout.get_filter(n)[0]) for n in range(layout.get_nfilters())
+    ):
         raise InputError(
             f"{dataset.name} is compressed with an HDF5 plugin; set HDF5_PLUGIN_PATH to its folder"
         )
     return files
 
 
-def read(path: Path, options: ReadOptions, stack: ExitStack) -> Stored:
+def entries(path: Path, stack: ExitStack) -> dict[str, Array]:
     file = stack.enter_context(h5py.File(path, "r"))
-    entries = attribute_entries("", _attributes(file))
+    found = attribute_entries("", _attributes(file))
     for key, node in walk(file):
         if isinstance(node, h5py.Dataset) and node.shape is not None:
-            entries[key] = node
-        entries |= attribute_entries(key, _attributes(node))
-    stored = from_entries(entries, options)
+            found[key] = node
+        found |= attribute_entries(key, _attributes(node))
+    return found
+
+
+def read(path: Path, options: ReadOptions, stack: ExitStack) -> Stored:
+    stored = from_entries(entries(path, stack), options)
     stored.paths = files_behind(stored.array)
     return stored
 
@@ -69,10 +75,6 @@ def _attributes(node: Any) -> Mapping[str, Any]:
         except (OSError, TypeError):  # A type that NumPy lacks is no rate and no axis label.
             continue
     return readable
-
-
-def check(shape: tuple[int, ...] | None) -> None:
-    """HDF5 holds any shape."""
 
 
 def write(path: Path, output: Output) -> None:

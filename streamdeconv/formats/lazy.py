@@ -162,6 +162,10 @@ class Paged:
         return out
 
 
+def as_one_frame(image: Array) -> Array:
+    return Paged(np.arange(1), image.shape, image.dtype, lambda _: load(image))
+
+
 class Computed:
     """An array whose parts come from a function, which reads arrays laid out as `like`."""
 

@@ -20,16 +20,18 @@ _HDF5_MAGIC = b"\x89HDF"
 _MOST_VALUES_IN_MEMORY = 1 << 24
 
 
-def read(path: Path, options: ReadOptions, stack: ExitStack) -> Stored:
+def entries(path: Path, stack: ExitStack) -> dict[str, Array]:
     with path.open("rb") as file:
         start = file.read(516)
         if start.startswith((b"MATLAB 7.3", _HDF5_MAGIC)) or start.endswith(_HDF5_MAGIC):
-            entries = dict(_version_73().read_entries(path, stack))
-        else:
-            file.seek(0)
-            variables = {k: v for k, v in loadmat(file).items() if not k.startswith("__")}
-            entries = dict(item for pair in variables.items() for item in _entries(*pair))
-    return from_entries(entries, options, time_last=True)
+            return dict(_version_73().read_entries(path, stack))
+        file.seek(0)
+        variables = {k: v for k, v in loadmat(file).items() if not k.startswith("__")}
+    return dict(item for pair in variables.items() for item in _entries(*pair))
+
+
+def read(path: Path, options: ReadOptions, stack: ExitStack) -> Stored:
+    return from_entries(entries(path, stack), options, time_last=True)
 
 
 def _entries(key: str, value: Any) -> Iterator[tuple[str, Array]]:

@@ -43,28 +43,34 @@ class _Member:
         return out
 
 
-def read(path: Path, options: ReadOptions, stack: ExitStack) -> Stored:
+def entries(path: Path, stack: ExitStack) -> dict[str, Array]:
+    """Pickled members are never loaded: an empty array of objects stands for each."""
     archive = stack.enter_context(ZipFile(path))
-    entries: dict[str, Array] = {}
-    pickled = []
+    found: dict[str, Array] = {}
     for info in archive.infolist():
         if not info.filename.endswith(".npy"):
             continue
         file, key = stack.enter_context(archive.open(info)), info.filename.removesuffix(".npy")
         header = Header.read(file)
         if header.dtype.hasobject:
-            pickled.append(key)
+            found[key] = np.empty(0, object)
         elif file.tell() + prod(header.shape) * header.dtype.itemsize > info.file_size:
             raise InputError(f"its array {key} is cut short")
         elif info.compress_type == ZIP_STORED and info.file_size > _CHECKED_BYTES:
-            entries[key] = header.at(path, _data_offset(path, info) + file.tell())
+            found[key] = header.at(path, _data_offset(path, info) + file.tell())
         elif header.fortran_order:
-            entries[key] = Reversed(_Member(file, header.shape[::-1], header.dtype))
+            found[key] = Reversed(_Member(file, header.shape[::-1], header.dtype))
         else:
-            entries[key] = _Member(file, header.shape, header.dtype)
+            found[key] = _Member(file, header.shape, header.dtype)
+    return found
+
+
+def read(path: Path, options: ReadOptions, stack: ExitStack) -> Stored:
+    found = entries(path, stack)
+    pickled = [key for key, array in found.items() if array.dtype.hasobject]
     skipped = f"pickled objects could run code and are never loaded: {', '.join(pickled)}"
     try:
-        stored = from_entries(entries, options)
+        stored = from_entries(found, options)
     except InputError as error:
         raise InputError(f"{error} ({skipped})" if pickled else str(error)) from error
     if pickled:
@@ -77,10 +83,6 @@ def _data_offset(path: Path, info: ZipInfo) -> int:
     with path.open("rb") as file:
         file.seek(info.header_offset + 26)
         return info.header_offset + 30 + int(sum(struct.unpack("<HH", file.read(4))))
-
-
-def check(shape: tuple[int, ...] | None) -> None:
-    """An archive holds any shape."""
 
 
 def write(path: Path, output: Output) -> None:

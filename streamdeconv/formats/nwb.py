@@ -36,7 +36,8 @@ def read(path: Path, options: ReadOptions, stack: ExitStack) -> Stored:
     else:
         stored.fs = float(str(group["starting_time"].attrs["rate"]))  # float32 5.56 stays 5.56.
     if "rois" in group:
-        stored.names = _roi_names(group["rois"])
+        names = row_names(file[group["rois"].attrs["table"]])
+        stored.names = [names[row] for row in group["rois"][()]]
     if data.ndim == 2 and _is_transposed(stored):
         stored.axes, stored.axes_source = "XT", "its ROIs and timestamps, against the schema"
     return stored
@@ -54,8 +55,7 @@ def _choose(series: dict[str, Any], wanted: str | None) -> str:
         raise InputError("it holds no NWB time series; if it is plain HDF5, rename it to .h5")
     if wanted is not None:
         return find(wanted if wanted in arrays else wanted.removesuffix("/data"), arrays)
-    kinds = {key: texts(np.array(g.attrs.get("neurodata_type", ""))) for key, g in series.items()}
-    likely = {key: array for key, array in arrays.items() if kinds[key][0] in _OPTICAL} or arrays
+    likely = {key: arrays[key] for key in series if _type_of(series[key]) in _OPTICAL} or arrays
     if len(likely) > 1:
         raise InputError(f"it holds several series; choose one with --dataset: {describe(likely)}")
     return next(iter(likely))
@@ -69,11 +69,22 @@ def _convert(stored: Stored, data: Any) -> None:
         stored.notes.append(f"values are the stored ones x {scale:g} + {offset:g}, as it asks")
 
 
-def _roi_names(region: Any) -> list[str]:
-    table, rows = region.file[region.attrs["table"]], region[()]
+def segmentation(path: Path, wanted: str | None, stack: ExitStack) -> Any:
+    """The file's table of ROIs."""
+    file = stack.enter_context(h5py.File(path, "r"))
+    tables = {key: node["id"] for key, node in walk(file) if _type_of(node) == "PlaneSegmentation"}
+    if wanted is None and len(tables) != 1:
+        raise InputError(f"it should hold one PlaneSegmentation, but has: {describe(tables)}")
+    return file[find(wanted or next(iter(tables)), tables)]
+
+
+def row_names(table: Any) -> list[str]:
     column = next((table[key] for key in ("roi_name", "name") if key in table), None)
-    names = texts(column) if column is not None else [f"roi{each}" for each in table["id"][()]]
-    return [names[row] for row in rows]
+    return texts(column) if column is not None else [f"roi{each}" for each in table["id"][()]]
+
+
+def _type_of(node: Any) -> str:
+    return texts(np.array(node.attrs.get("neurodata_type", "")))[0]
 
 
 def _is_transposed(stored: Stored) -> bool:

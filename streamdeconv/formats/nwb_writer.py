@@ -70,7 +70,9 @@ def _add_rois(nwb: Any, module: Any, output: Output) -> Any:
     """The schema ties traces to a microscope and masks. What we do not know is marked so."""
     plane = nwb.create_imaging_plane(
         name="ImagingPlane",
-        optical_channel=OpticalChannel(name="OpticalChannel", description="unknown", emission_lambda=nan),
+        optical_channel=OpticalChannel(
+            name="OpticalChannel", description="unknown", emission_lambda=nan
+        ),
         description="unknown",
         device=nwb.create_device(name="Microscope", description="unknown"),
         excitation_lambda=nan,

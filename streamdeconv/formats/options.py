@@ -1,29 +1,29 @@
 """What a user can say about a file that does not say it itself."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, NonNegativeInt, PositiveInt
+from pydantic import Field
+
+from streamdeconv.model.validation import NUMBER, Count, Index, Settings
 
 
-class ReadOptions(BaseModel):
+class ReadOptions(Settings):
     """How to read a file. Most files need none of these."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", use_attribute_docstrings=True)
 
     dataset: str | None = None
     """What to read where there are several: an array, a sheet, a measurement such as Mean,
     or a pattern such as 'run1_*' for table columns or the files of a folder."""
-    time_axis: int | Literal["first", "last"] | None = None
+    time_axis: Annotated[int | Literal["first", "last"], NUMBER] | None = None
     """The axis that is time: first, last, or its number counted from 0."""
-    channel: int | None = None
+    channel: Index | None = None
     """The colour channel, numbered from 1 as in Fiji and ScanImage."""
-    plane: int | None = None
+    plane: Index | None = None
     """One plane of a volume, numbered from 1 (suite2p: N of the folder planeN). Default: all."""
-    shape: tuple[PositiveInt, ...] | None = None
+    shape: tuple[Count, ...] | None = None
     """Raw binary files: the shape of one frame, as height and width."""
     dtype: str | None = None
     """Raw binary files: the pixel type, such as uint16, int16 or float32."""
-    header_bytes: NonNegativeInt | None = None
+    header_bytes: Annotated[int, Field(ge=0), NUMBER] | None = None
     """Raw binary files: the number of bytes before the first frame."""
     encoding: str | None = None
     """Text tables: the character encoding, such as cp1250 or shift_jis."""

@@ -6,17 +6,21 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
-
-from streamdeconv.errors import InputError, unknown, warn
+from streamdeconv.errors import InputError, warn
 from streamdeconv.formats import clock
 from streamdeconv.formats.layout import choose_layout
 from streamdeconv.formats.movie import Movie
 from streamdeconv.formats.options import ReadOptions
 from streamdeconv.formats.registry import FORMATS, reader_for
-from streamdeconv.formats.stored import Stored, one_line, reading_errors, shape_text
+from streamdeconv.formats.stored import (
+    Stored,
+    one_line,
+    reading_errors,
+    require_content,
+    shape_text,
+)
+from streamdeconv.model.validation import checked_fs
 
-_SAME_RATE = 0.02
 _SHARED_OPTIONS = {"time_axis", "channel", "plane"}
 
 
@@ -26,14 +30,10 @@ def read(path: str | os.PathLike[str], fs: float | None = None, **read_options: 
     `fs`, in Hz, wins over the file's own rate. The other keywords are those of `ReadOptions`.
     """
     path = Path(path).expanduser()
-    options = _validate(read_options)
-    if fs is not None and not 0 < fs < math.inf:
-        raise InputError(f"--fs must be a positive number of frames a second, not {fs}")
+    options = ReadOptions.parse(read_options)
+    fs = None if fs is None else checked_fs(fs)
     with reading_errors(path):
-        if not path.exists():
-            raise InputError("there is no such file or folder")
-        if path.is_file() and not path.stat().st_size:
-            raise InputError("the file is empty")
+        require_content(path)
         known = any(path.suffix.lower() in each.reads.split() for each in FORMATS)
         as_raw = options.shape is not None and not known and path.is_file()
         kind = reader_for(Path("pixels.raw") if as_raw else path)
@@ -43,19 +43,6 @@ def read(path: str | os.PathLike[str], fs: float | None = None, **read_options: 
         movie = _assemble(path, stored, options, fs)
         movie._stack = stack.pop_all()
     return movie
-
-
-def _validate(given: dict[str, Any]) -> ReadOptions:
-    for name in given:
-        if name not in ReadOptions.model_fields:
-            raise unknown("read option", name, ReadOptions.model_fields)
-    try:
-        return ReadOptions(**given)
-    except ValidationError as error:
-        problems = error.errors()
-        name = str(problems[0]["loc"][0])
-        causes = "; or ".join(each["msg"].lower() for each in problems if each["loc"][0] == name)
-        raise InputError(f"{_flag(name)} cannot be {given[name]!r}: {causes}") from error
 
 
 def _flag(name: str) -> str:
@@ -123,7 +110,7 @@ def _apply_clock(
             measured = float(f"{1 / (ticks.step * clock.SECONDS[unit]):.9g}")
             if stored.fs is None:
                 stored.fs, stored.fs_source = measured, f"{stored.times_source}, read as {unit}"
-            elif abs(measured / stored.fs - 1) > _SAME_RATE and fs is None:
+            elif clock.rates_differ(measured, stored.fs) and fs is None:
                 warn(
                     f"{stored.fs_source} gives {stored.fs:.6g} Hz, which is used, but "
                     f"{stored.times_source} gives {measured:.6g} Hz; set --fs to choose"
@@ -147,7 +134,7 @@ def _settle_rate(stored: Stored, fs: float | None) -> float | None:
             return None
         stored.notes.append(f"frame rate {stored.fs:.6g} Hz (from {stored.fs_source})")
         return float(stored.fs)
-    if stored.fs is not None and abs(fs / stored.fs - 1) > _SAME_RATE:
+    if stored.fs is not None and clock.rates_differ(fs, stored.fs):
         warn(f"using --fs {fs:.6g}, though the rate from {stored.fs_source} is {stored.fs:.6g} Hz")
     stored.notes.append(f"frame rate {fs:.6g} Hz (given)")
     return float(fs)

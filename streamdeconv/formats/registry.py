@@ -1,7 +1,8 @@
 """Which module handles which files.
 
 A format is one module and one line here. To read, it has `read(path, options, stack) -> Stored`,
-where `stack` closes what it opens. To write, it has `check(shape)` and `write(path, output)`.
+where `stack` closes what it opens; a container of named arrays also has `entries(path, stack)`.
+To write, it has `write(path, output)`, and `check(shape)` if there are results that it refuses.
 """
 
 from fnmatch import fnmatch

@@ -67,6 +67,13 @@ def one_line(text: object) -> str:
     return "".join(c if c.isprintable() else "?" for c in " ".join(str(text).split()))
 
 
+def require_content(path: Path) -> None:
+    if not path.exists():
+        raise InputError("there is no such file or folder")
+    if path.is_file() and not path.stat().st_size:
+        raise InputError("the file is empty")
+
+
 @contextmanager
 def reading_errors(path: Path, label: str = "") -> Iterator[None]:
     """Turn whatever a library raises on a bad file into one line that names the file."""

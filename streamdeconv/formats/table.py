@@ -40,7 +40,7 @@ def interpret(grid: Grid, options: ReadOptions) -> Stored:
     if options.time_axis in (1, -1, "last"):
         return _cells_in_rows(grid, names, numeric)
     counters = [index for index in numeric if _is_counter(grid, index, names[index], numeric)]
-    clocks = _time_columns(grid, names, [i for i in numeric if i not in counters], options)
+    clocks = _time_columns(grid, names, sorted(set(numeric) - set(counters)), options)
     rows = slice(None) if not (clocks or counters) else ~grid.empty_rows
     if not (clocks or counters) and (count := grid.empty_rows.sum()):
         warn(f"{count} rows are empty, and count as missing frames; delete them if they are not")
@@ -60,8 +60,8 @@ def interpret(grid: Grid, options: ReadOptions) -> Stored:
         if np.any(steps) and np.isfinite(steps).all() and "buffer" not in words(names[index]):
             stored.counter = values[:, index]
     _check_doubts(grid, names, stored)
-    if aside := [i for i in (*counters, *clocks) if i not in cells]:
-        notes.append(f"not cells: column {listing([_label(grid, i) for i in sorted(set(aside))])}")
+    if aside := sorted({*counters, *clocks} - set(cells)):
+        notes.append(f"not cells: column {listing([_label(grid, i) for i in aside])}")
     return stored
 
 
@@ -149,7 +149,7 @@ def _choose(
     options: ReadOptions,
     notes: list[str],
 ) -> list[int]:
-    cells = [index for index in numeric if index not in clocks and index not in counters]
+    cells = sorted(set(numeric) - {*clocks, *counters})
     measures = {i: found[1] for i in cells if (found := _FIJI_MEASURE.fullmatch(names[i]))}
     kinds = list(dict.fromkeys(measures.values()))
     wanted = options.dataset
@@ -182,9 +182,9 @@ def _check_doubts(grid: Grid, names: list[str], stored: Stored) -> None:
                 and 1 < len(labels) <= len(stored.times) / 2
             ):
                 raise InputError(f"{_LONG_FORM} (see its column {name!r})")
-    for index in grid.texts:
-        if names[index] != "Label":  # Fiji's name for the image.
-            warn(f"column {_label(grid, index)} holds text, and is left out")
+    # Fiji's column Label is the name of the image.
+    if worded := [_label(grid, index) for index in grid.texts if names[index] != "Label"]:
+        warn(f"columns that hold text are left out: {listing(worded)}")
     length, count = stored.array.shape
     if count > 2 * length and stored.times is None and grid.headers == []:
         warn(f"its {length} rows are taken as time; if its {count} columns are, give --time-axis 1")

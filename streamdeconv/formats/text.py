@@ -27,8 +27,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_LINE = re.compile(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+")
-_SPACED_CELL = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]]*[)\]])?)')
+_LINE = re.compile(r"[^\r\n]*(?:\r{0,2}\n|\r)|[^\r\n]+")
+_SPACED_CELL = re.compile(r'"([^"]*)"|(\S+(?: [(\[][^)\]]{0,40}[)\]])?)')
 _INVISIBLE = "\N{ZERO WIDTH NO-BREAK SPACE}\N{ZERO WIDTH SPACE}"
 _ONE_COLUMN = "\0"
 
@@ -122,7 +122,7 @@ def _check_ending(path: Path, text: str, delimiter: str) -> None:
     """A file cut inside its last cell has every column; only the cell's length gives it away."""
     if text.endswith(("\n", "\r")):
         return
-    tail = "".join(found[0] for found in _LINE.finditer(text[-(1 << 20) :]))
+    tail = text[-(1 << 20) :]
     *earlier, last = [cells[-1] for _, cells in _rows(tail, delimiter) if cells][-12:]
     decimals = [len(re.sub(r"^[^.,]*", "", cell)) for cell in (*earlier[1:], last)]
     if len(decimals) > 5 and is_value(last) and decimals[-1] < min(decimals[:-1]) - 1:

@@ -12,8 +12,9 @@ import tifffile
 
 from streamdeconv.errors import InputError
 from streamdeconv.formats import scanimage, series, sidecar
+from streamdeconv.formats.clock import rates_differ
 from streamdeconv.formats.containers import find, only_large
-from streamdeconv.formats.lazy import Array, FileArray, slabs
+from streamdeconv.formats.lazy import Array, FileArray, as_one_frame, slabs
 from streamdeconv.formats.options import ReadOptions
 from streamdeconv.formats.output import METADATA_KEY, Output, parse_metadata
 from streamdeconv.formats.stored import Stored, pick, shape_text
@@ -103,21 +104,20 @@ def _read_folder(files: list[Path], options: ReadOptions, opened: TiffFiles) -> 
             parts.append((file, _read_file(file, None, opened)))
             covered.update(parts[-1][1].paths)
     if len(parts) > 1:
-        _join_files(stored, parts, opened)
+        _join_files(stored, parts)
     stored.paths = list(dict.fromkeys([*files, *covered]))
     return stored
 
 
-def _join_files(stored: Stored, parts: list[tuple[Path, Stored]], opened: TiffFiles) -> None:
+def _join_files(stored: Stored, parts: list[tuple[Path, Stored]]) -> None:
     """Make `stored`, the first of the parts, stand for all of them."""
     arrays: list[Array] = []
     for file, part in parts:
-        with refusing_damage(file):
-            one_image = len(part.array.shape) == 2 and not part.axes
-            arrays.append(opened.pages(file) if one_image else part.array)
+        one_image = "T" not in part.axes and (part.axes or len(part.array.shape) == 2)
+        arrays.append(as_one_frame(part.array) if one_image else part.array)
         if part.axes.find("T") > 0:
             raise InputError(f"time is not the first axis of {file.name}; read the files singly")
-        if part.fs and stored.fs and abs(part.fs / stored.fs - 1) > 0.02:
+        if part.fs and stored.fs and rates_differ(part.fs, stored.fs):
             raise InputError(
                 f"{file.name} was taken at {part.fs:.6g} Hz, but {parts[0][0].name} at "
                 f"{stored.fs:.6g} Hz; choose files with --dataset and a pattern"
@@ -125,8 +125,8 @@ def _join_files(stored: Stored, parts: list[tuple[Path, Stored]], opened: TiffFi
     times = [part.times for _, part in parts if part.times is not None]
     stored.times = np.concatenate(times) if len(times) == len(parts) else None
     stored.array = series.join([file for file, _ in parts], arrays)
-    if not stored.axes and len(stored.array.shape) == 3:
-        stored.axes, stored.axes_source = "TYX", "the order of files and pages"
+    if "T" not in stored.axes and (stored.axes or len(stored.array.shape) == 3):
+        stored.axes, stored.axes_source = f"T{stored.axes or 'YX'}", "the order of files and pages"
 
 
 def _read_own(path: Path, tiff: Any) -> Stored | None:

@@ -10,6 +10,7 @@ from streamdeconv.formats.clock import SECONDS, unit_in
 from streamdeconv.formats.stored import Stored
 
 _STANDS_FOR_TIME = {"T": "the file's metadata", "I": "its pages", "Z": "its slices, taken as time"}
+_MOST_CHANNELS = 7  # More than this are frames that were labelled as channels.
 
 
 def name_axes(stored: Stored, axes: str) -> None:
@@ -22,6 +23,8 @@ def name_axes(stored: Stored, axes: str) -> None:
             return
     if axes == "QYXC":
         stored.axes, stored.axes_source = "TYXC", "its pages"
+    elif axes in ("YXC", "CYX") and stored.array.shape[axes.index("C")] <= _MOST_CHANNELS:
+        stored.axes = axes
 
 
 def add_timing(stored: Stored, tiff: Any, image: int) -> None:

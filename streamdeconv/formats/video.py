@@ -41,10 +41,10 @@ class _Player:
             self._path, self._next = path, 0
         for frame in self._frames:
             self._next += 1
-            if self._next > number and not frame.is_corrupt:
-                return frame
             if self._next > number:
-                break
+                if frame.is_corrupt:
+                    break
+                return frame
         raise InputError(f"frame {number} of {path.name} is damaged")
 
     def close(self) -> None:

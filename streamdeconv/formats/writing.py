@@ -27,7 +27,8 @@ def check_output(
             f"cannot write {path}: it is a folder that holds other data; choose another name"
         )
     try:
-        module.check(None if shape is None else tuple(shape))
+        if hasattr(module, "check"):
+            module.check(None if shape is None else tuple(shape))
     except InputError as error:
         raise InputError(f"cannot write {path}: {error}") from error
 

@@ -22,23 +22,27 @@ zarr = require("zarr", "zarr")
 _CHUNK_BYTES = 4 << 20
 
 
-def read(path: Path, options: ReadOptions, stack: ExitStack) -> Stored:
+def entries(path: Path, stack: ExitStack, reduced_copies: bool = False) -> dict[str, Array]:
     root = zarr.open(zarr.storage.LocalStore(path, read_only=True), mode="r")
-    entries: dict[str, Array] = {}
+    found: dict[str, Array] = {}
     nodes = dict(_walk(root, "" if isinstance(root, zarr.Group) else path.stem))
     for key, node in nodes.items():
         attributes = dict(node.attrs)
         if METADATA_KEY in attributes:
             attributes[METADATA_KEY] = json.dumps(attributes[METADATA_KEY])
         if isinstance(node, zarr.Array):
-            entries[key] = node
+            found[key] = node
             if names := getattr(node.metadata, "dimension_names", None):
                 attributes["dims"] = [str(name) for name in names]
-        entries |= attribute_entries(key, attributes)
+        found |= attribute_entries(key, attributes)
     for key, node in nodes.items():
         for pyramid in node.attrs.get("ome", node.attrs).get("multiscales", []):
-            _apply_pyramid(entries, f"{key}/" if key else "", pyramid, options)
-    stored = from_entries(entries, options)
+            _apply_pyramid(found, f"{key}/" if key else "", pyramid, reduced_copies)
+    return found
+
+
+def read(path: Path, options: ReadOptions, stack: ExitStack) -> Stored:
+    stored = from_entries(entries(path, stack, options.dataset is not None), options)
     array: Any = stored.array
     if (present := array.nchunks_initialized) < array.nchunks:
         warn(
@@ -58,13 +62,13 @@ def _walk(node: Any, key: str) -> Iterator[tuple[str, Any]]:
 
 
 def _apply_pyramid(
-    entries: dict[str, Array], prefix: str, pyramid: dict[str, Any], options: ReadOptions
+    entries: dict[str, Array], prefix: str, pyramid: dict[str, Any], reduced_copies: bool
 ) -> None:
     """Restate OME-Zarr's axes and time step as plain attributes, and hide the reduced copies."""
     axes = [each if isinstance(each, dict) else {"name": each} for each in pyramid.get("axes", [])]
     for level, image in enumerate(pyramid["datasets"]):
         key = prefix + image["path"]
-        if level and options.dataset is None:
+        if level and not reduced_copies:
             entries.pop(key, None)
         labels = ["t" if axis.get("type") == "time" else axis["name"] for axis in axes]
         attributes: dict[str, Any] = {"dims": labels}
@@ -74,10 +78,6 @@ def _apply_pyramid(
             scale = prod(step["scale"][labels.index("t")] for step in steps if "scale" in step)
             attributes["frame_interval_s"] = scale * SECONDS[unit]
         entries |= attribute_entries(key, attributes)
-
-
-def check(shape: tuple[int, ...] | None) -> None:
-    """Zarr holds any shape."""
 
 
 def may_replace(folder: Path) -> bool:

@@ -16,20 +16,28 @@ class Roi(Settings):
     """x, y, width, height."""
     circle: tuple[Finite, Finite, Positive] | None = None
     """x and y of the centre pixel, and the radius."""
+    strips: Annotated[tuple[tuple[Index, Index, Count], ...], Field(min_length=1)] | None = None
+    """Any outline, in frames of any size, as stretches of rows: x, y, width."""
     pixels: Annotated[tuple[Index, ...], Field(min_length=1)] | None = None
     """Places in the flattened frame: y * width + x."""
     weights: tuple[Finite, ...] | None = None
-    """One for each of `pixels`. Default: all equal."""
+    """One for each pixel of `pixels` or `strips`. Default: all equal."""
     shape: tuple[Count, ...] | None = None
     """The shape of the frames that `pixels` was made for; others are refused."""
 
     @model_validator(mode="after")
     def _has_one_form(self) -> Self:
-        if sum(form is not None for form in (self.rectangle, self.circle, self.pixels)) != 1:
-            raise InputError(f"ROI {self.name!r} needs one of rectangle, circle and pixels")
-        if self.weights is not None and len(self.weights) != len(self.pixels or ()):
+        forms = self.rectangle, self.circle, self.strips, self.pixels
+        if sum(form is not None for form in forms) != 1:
+            raise InputError(f"ROI {self.name!r} needs one of rectangle, circle, strips and pixels")
+        if self.weights is not None and len(self.weights) != self.listed_pixels:
             raise InputError(f"ROI {self.name!r} needs one weight for each of its pixels")
         return self
+
+    @property
+    def listed_pixels(self) -> int:
+        """How many pixels `pixels` or `strips` holds; 0 for the other forms."""
+        return len(self.pixels or ()) + sum(width for _, _, width in self.strips or ())
 
 
 class Trigger(Settings):
