@@ -39,14 +39,10 @@ class Chains:
         count = trains.shape[1]
         sums = np.zeros((count, count, len(self.wander)))
         lagged_products(self.carry, self.curvature, trains, True, sums)
-        sums = sums + sums.transpose(1, 0, 2)
-        for k in range(count):
-            frames = np.flatnonzero(trains[:, k])
-            sums[k] += (trains[frames] * trains[frames, k, None]).T @ self.curvature[frames]
-        return np.ascontiguousarray(sums.transpose(2, 0, 1))
+        return np.ascontiguousarray(sums.transpose(2, 0, 1) + sums.transpose(2, 1, 0))
 
     def energy(self, trains: np.ndarray) -> np.ndarray:
         """The diagonal of `gram`, as (trains, chains)."""
         sums = np.zeros((trains.shape[1], 1, len(self.wander)))
         lagged_products(self.carry, self.curvature, trains, False, sums)
-        return np.asarray(2 * sums[:, 0] + (trains**2).T @ self.curvature)
+        return np.asarray(2 * sums[:, 0])

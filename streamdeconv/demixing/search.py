@@ -32,21 +32,22 @@ def infer(latent: Latent, rates: Rates, rng: np.random.Generator) -> tuple[Poste
     q = without_cells(latent, rates, float(np.exp(-1 / max(_FIRST_TAU * rates.fs, 1.0))))
     bounds = [q.bound]
     q = _ascend(q, 5, bounds)
+    tried: set[tuple[int, ...]] = set()
     for _ in range(ROUNDS):
-        start = q
+        start, cells = q, q.cells
         trains = new_trains(q, rates.components - q.cells, rng)
         if trains.shape[1]:
             q = _better(q, q.adding(trains), 6, bounds)
         if q is start and trains.shape[1] > 1:  # a weak cell can go down with the bad guesses
             q = _better(q, q.adding(trains[:, :1]), 6, bounds)
+        grown = q
         for propose in (compounds, merges, splits):
-            tried: set[tuple[int, ...]] = set()
             for _ in range(rates.components):
                 trial = next(_untried(propose(q), tried), None)
                 if trial is None:
                     break
                 q = _better(q, trial, 3, bounds)
-        if q is start:
+        if q is grown and q.cells == cells:
             break
         q = _ascend(q, 5, bounds)
     return _ascend(q, 10, bounds), bounds

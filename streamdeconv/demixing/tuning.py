@@ -31,8 +31,9 @@ class Tuning:
     def __call__(self, stimulus: np.ndarray | float) -> np.ndarray:
         """Rates in Hz, with the stimulus's shape and a last axis of cells."""
         scale = 1.0 if self.period is None else 2 * np.pi / self.period
-        offset = (np.asarray(stimulus, float)[..., None] - self.centre) * scale
-        return np.asarray(self.peak_hz * _bump(offset, self.width * scale, self.period is not None))
+        values = np.asarray(stimulus, float)[..., None] * scale
+        distance, _ = _offsets(values, self.centre * scale, self.period is not None)
+        return np.asarray(self.peak_hz * _bump(distance, self.width * scale))
 
     @property
     def curves(self) -> np.ndarray:
@@ -40,13 +41,18 @@ class Tuning:
         return self(self.grid).T
 
 
-def _distance(offset: np.ndarray, circular: bool) -> np.ndarray:
-    return np.asarray(2 - 2 * np.cos(offset) if circular else offset**2)
+def _offsets(
+    values: np.ndarray, centres: np.ndarray, circular: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each value's squared distance from each centre, and half its slope; chords on a circle."""
+    if not circular:
+        return (values - centres) ** 2, values - centres
+    turns = np.exp(1j * values) * np.exp(-1j * centres)
+    return 2 - 2 * turns.real, turns.imag
 
 
-def _bump(offset: np.ndarray, width: np.ndarray, circular: bool) -> np.ndarray:
-    exponent = np.maximum(-0.5 * _distance(offset, circular) / width**2, -50)
-    return np.asarray(FLOOR + (1 - FLOOR) * np.exp(exponent))
+def _bump(distance: np.ndarray, width: np.ndarray) -> np.ndarray:
+    return np.asarray(FLOOR + (1 - FLOOR) * np.exp(np.maximum(distance * (-0.5 / width**2), -50)))
 
 
 class Rates:
@@ -63,7 +69,7 @@ class Rates:
         self.shape = CONCENTRATION / components
 
     def _profile(self, fields: np.ndarray) -> np.ndarray:
-        return _bump(self.values - fields[:, 0], np.exp(fields[:, 1]), self.circular)
+        return _bump(_offsets(self.values, fields[:, 0], self.circular)[0], np.exp(fields[:, 1]))
 
     def _groups(
         self, chance: np.ndarray, fields: np.ndarray
@@ -112,11 +118,9 @@ class Rates:
         """One step of Fisher scoring, shortened for each cell until it raises the bound."""
         if not self.known.any():
             return fields
-        offset, width = self.values - fields[:, 0], np.exp(fields[:, 1])
+        width = np.exp(fields[:, 1])
         _, profile, count, exposure = self._groups(chance, fields)[0]
-        slopes = np.stack(
-            [np.sin(offset) if self.circular else offset, _distance(offset, self.circular)]
-        )
+        slopes = np.stack(_offsets(self.values, fields[:, 0], self.circular)[::-1])
         slopes *= (1 - FLOOR / profile) / width**2
         expected = profile * (count / exposure / self.fs)
         gradient = np.einsum("itk,tk->ki", slopes, chance[self.known] - expected)

@@ -77,25 +77,28 @@ def smooth_residual(
 def lagged_products(
     carry: np.ndarray, curvature: np.ndarray, trains: np.ndarray, crossed: bool, sums: np.ndarray
 ) -> None:
-    """Add to `sums[k, l, j]` the terms of `trains[:, k] @ P_j @ trains[:, l]` with l's frame first.
-
-    Unless `crossed`, only l = k is computed, and goes to `sums[k, 0]`.
+    """Add to `sums[k, l, j]` the terms of `trains[:, k] @ P_j @ trains[:, l]` with l's frame first,
+    and half of those within one frame. Unless `crossed`, only l = k, which goes to `sums[k, 0]`.
     """
     frames, chains = carry.shape
     count = trains.shape[1]
-    earlier = np.zeros((count, chains))
+    earlier, weighted = np.zeros((count, chains)), np.empty((count, chains))
+    flat_sums, flat_weighted = sums.reshape(count, -1), weighted.reshape(-1)
     for t in range(frames):
         for k in range(count):
             size = trains[t, k]
-            if size != 0.0:
-                first = 0 if crossed else k
-                for other in range(count if crossed else 1):
-                    for j in range(chains):
-                        sums[k, other, j] += size * curvature[t, j] * earlier[first + other, j]
-        for k in range(count):
-            size = trains[t, k] + _TINY
             for j in range(chains):
-                earlier[k, j] = carry[t, j] * (earlier[k, j] + size)
+                weighted[k, j] = curvature[t, j] * (earlier[k, j] + 0.5 * size)
+            for j in range(chains):
+                earlier[k, j] = carry[t, j] * (earlier[k, j] + size + _TINY)
+        for k in range(count):
+            size = trains[t, k]
+            if size != 0.0 and crossed:
+                for i in range(count * chains):
+                    flat_sums[k, i] += size * flat_weighted[i]
+            elif size != 0.0:
+                for j in range(chains):
+                    flat_sums[k, j] += size * weighted[k, j]
 
 
 @inline
