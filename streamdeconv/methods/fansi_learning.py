@@ -15,7 +15,8 @@ from streamdeconv.methods.chains import Array, Chains, ratio, response_norm
 MAX_ROUNDS = 10
 # In deviations of the noise's pull on a rate. An exponential prior with the true mean of a sparse
 # train would shrink whole spikes away.
-HIGHEST_PENALTY = 1.0
+HIGHEST_PENALTY = 1.5
+_LEARNING_PENALTY = 1.0  # lower, since what is shrunk from the spikes goes into the offset
 LEARNING_GAP = 1e-7  # enough to tell which rates are zero
 _SETTLED = 0.01  # a change, relative to the noise
 _LEAST_FRAMES = 20
@@ -65,7 +66,7 @@ def _improve(
 ) -> tuple[Array, Array]:
     """The noise (eq. 27) and the change of offset (eq. 26) after one pass of the filter."""
     chains, count = Chains.single(weights, taps), weights.sum(axis=1)
-    penalty = HIGHEST_PENALTY * noise * response_norm(taps)
+    penalty = _LEARNING_PENALTY * noise * response_norm(taps)
     fit = chains.sparse(weights * x, penalty[:, None], LEARNING_GAP)
     spiking, residual = fit.rate > 0, weights * (x - fit.calcium)
     shift = np.zeros(len(x))

@@ -50,9 +50,9 @@ def real_traces(frames=400):
     return chosen / chosen.max(axis=0)
 
 
-def minimiser(objective, constraints, variable):
+def minimiser(objective, constraints, variable, gap=1e-10):
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10)
+    problem.solve(cp.CLARABEL, tol_gap_abs=gap, tol_gap_rel=gap)
     assert problem.status == "optimal"
     return variable.value
 

@@ -103,7 +103,7 @@ def test_overlapping_cells_with_poisson_counts_match_cvxpy():
     c = cp.Variable(calcium.shape)
     n = rate_matrix(len(counts)) @ c
     objective = cp.sum(cp.kl_div(counts, c @ footprints + rest)) + lam / FS * cp.sum(n)
-    np.testing.assert_allclose(result.calcium, minimiser(objective, [n >= 0], c), atol=5e-3)
+    np.testing.assert_allclose(result.calcium, minimiser(objective, [n >= 0], c, 1e-8), atol=5e-3)
 
 
 @pytest.mark.parametrize(("tau", "noise"), [(0.05, 0.3), (TAU, 1e-4), (15, 0.3), (15, 30)])

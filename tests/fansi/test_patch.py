@@ -54,7 +54,7 @@ def test_a_filter_is_learned_from_photon_counts():
     assert correlation(result.rate, spikes) > 0.85
 
 
-def test_counts_on_a_dark_background_with_a_negative_surround():
+def test_counts_on_an_almost_dark_background():
     spikes, clean = simulate_patch(PAIR[:1], 400, noise=0)
     counts = np.random.default_rng(0).poisson(0.02 + 4 * clean)
     result = deconvolve_patch(counts, FS, tau=TAU, observations="poisson")
