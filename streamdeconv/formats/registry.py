@@ -30,6 +30,7 @@ FORMATS = (
     Format("npy", "NumPy", ".npy"),
     Format("npz", "NumPy", ".npz", ".npz"),
     Format("zarr_store", "Zarr", ".zarr", ".zarr", folder="zarr.json .zarray .zgroup"),
+    Format("recorded", "recording", ".jsonl", folder="events.jsonl */events.jsonl"),
     Format("suite2p", "suite2p", "", folder="F.npy plane*/F.npy suite2p/plane*/F.npy"),
     Format("tiff", "TIFF", ".tif .tiff .btf .tf8", ".tif .tiff", folder="*.tif *.tiff"),
     Format("hdf5", "HDF5", ".h5 .hdf5 .hdf", ".h5 .hdf5"),
