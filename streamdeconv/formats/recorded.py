@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamdeconv.errors import InputError, warn
-from streamdeconv.formats.clock import MOST_DROPPED
 from streamdeconv.formats.lazy import Paged
 from streamdeconv.formats.options import ReadOptions
 from streamdeconv.formats.stored import Stored, listing, shape_text
@@ -19,6 +18,7 @@ from streamdeconv.model.setup import Setup
 from streamdeconv.recording import Recording, find_recording
 from streamdeconv.recording.reader import Configured, Ended, Fired, Lost, StoredFrame
 
+_PAUSE = 1000  # frames
 Cues = dict[int, list[Setup | Ended]]
 """What happened just before each row, in order."""
 
@@ -113,10 +113,9 @@ def find_part(recording: Recording, dataset: str | None) -> Part:
 def read(path: Path, options: ReadOptions, stack: ExitStack) -> Stored:
     part = find_part(find_recording(path), options.dataset)
     # A counter that leaps wherever a run ended shows both the pauses and the dropped frames.
-    pause = 100 * MOST_DROPPED
-    steps = np.diff(part.seq, prepend=part.seq[0] - 1).clip(max=pause)
+    steps = np.diff(part.seq, prepend=part.seq[0] - 1).clip(max=_PAUSE)
     ends = [row for row, cues in part.cues.items() if any(isinstance(c, Ended) for c in cues)]
-    steps[(steps < 1) | np.isin(np.arange(len(part)), ends)] = pause
+    steps[(steps < 1) | np.isin(np.arange(len(part)), ends)] = _PAUSE
     return Stored(
         part.movie,
         axes="T" + "X" * len(part.first.shape),

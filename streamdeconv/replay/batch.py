@@ -1,0 +1,186 @@
+"""A batch method on a whole source, in chunks of pixels that each span all time."""
+
+from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamdeconv.conditioning import Geometry, RoiTraces
+from streamdeconv.errors import warn
+from streamdeconv.formats import Movie
+from streamdeconv.formats.lazy import Box, whole
+from streamdeconv.model.conditioning import CONDITIONING
+from streamdeconv.model.kinetics import resolve_kinetics
+from streamdeconv.model.options import Options
+from streamdeconv.replay.chunk import Recipe, solve_chunk
+from streamdeconv.replay.cluster import Cluster
+from streamdeconv.replay.memory import Budget, chunk_bytes, size_text
+from streamdeconv.replay.observer import Observer, summed
+from streamdeconv.replay.signals import is_conditioned, signal_dtype, signal_slabs
+from streamdeconv.replay.solved import Layer, Solved
+from streamdeconv.replay.store import INPUT, Piece, Rows, Store
+from streamdeconv.replay.timeline import ROIS, Timeline
+
+_CHUNKS_FOR_A_CLUSTER = 64
+_PAGE_BYTES = 4096  # reading less of each frame than this reads the file many times over
+
+
+class Chunk(NamedTuple):
+    layer: str
+    start: int
+    stop: int
+
+    @property
+    def step(self) -> str:
+        return f"{self.layer}-{self.start}-{self.stop}"
+
+
+class BatchReplay:
+    def __init__(self, timeline: Timeline, budget: Budget, fitted: bool, shared: bool) -> None:
+        """`shared` work is for a cluster."""
+        self._timeline, self._budget = timeline, budget
+        source, setup = timeline.source, timeline.last
+        resolve_kinetics(setup, source.fs)
+        if setup.rois:
+            RoiTraces(setup.rois, Geometry(source.shape[1:], setup), setup.unmix)
+        names = set(setup.changed()).intersection(Options.model_fields) - CONDITIONING
+        runs = [(run, _places(source.seq[run])) for run in timeline.runs]
+        self._recipe = Recipe(source.fs, {key: getattr(setup, key) for key in names}, runs, fitted)
+
+        dtypes = {layer: signal_dtype(timeline, layer) for layer in timeline.shapes}
+        floats = max(np.result_type(dtype, np.float32).itemsize for dtype in dtypes.values())
+        pixels = sum(map(prod, timeline.shapes.values()))
+        self.size = len(source) * pixels * (floats * (3 + fitted) + 1)
+        """The bytes of input and results that the store will hold."""
+        free = Budget(budget.size - self.size) if budget.holds(self.size) else budget
+        frames = max(len(source), *(int(places[-1]) for _, places in runs if places is not None), 1)
+        width = free.chunk_width(
+            frames, floats, pixels // _CHUNKS_FOR_A_CLUSTER if shared else 2**62
+        )
+        self.chunk_size = chunk_bytes(frames * width, floats)
+        if width == 1 and self.chunk_size > budget.size:
+            warn(f"one trace is so long that it may take {size_text(self.chunk_size)} of memory")
+        self.chunks = [
+            Chunk(layer, start, min(start + width, prod(shape)))
+            for layer, shape in timeline.shapes.items()
+            for start in range(0, prod(shape), width)
+        ]
+        self.key = [self.chunks[0], len(self.chunks)]
+
+    def solve(self, store: Store, observer: Observer, cluster: Cluster | None = None) -> Solved:
+        pieces = {chunk: piece for chunk in self.chunks if (piece := store.find(chunk.step))}
+        total = len(self.chunks)
+        if pieces:
+            observer.note(f"resuming: {len(pieces)} of {total} chunks are solved already")
+        inputs = self._inputs([c for c in self.chunks if c not in pieces], store, observer)
+        for chunk, piece in self._solve_all(inputs, store, cluster):
+            pieces[chunk] = piece
+            store.drop(f"{chunk.step}-{INPUT}")
+            observer.progress("solving", len(pieces), total)
+        solved = Solved({}, {})
+        for layer, shape in self._timeline.shapes.items():
+            own = {chunk: pieces[chunk] for chunk in self.chunks if chunk.layer == layer}
+            solved.layers[layer] = _joined(own, shape, solved.params)
+            for message in summed((m for p in own.values() for m in p.warnings), prod(shape)):
+                warn(message.replace("params['converged']", "`converged` in the output"))
+        return solved
+
+    def _solve_all(
+        self, inputs: Iterator[tuple[Chunk, Rows]], store: Store, cluster: Cluster | None
+    ) -> Iterator[tuple[Chunk, Piece]]:
+        if cluster is None:
+            for chunk, signal in inputs:
+                yield chunk, solve_chunk(signal, self._recipe, store, chunk.step)
+            return
+        running: dict[Future[Piece], Chunk] = {}
+        for chunk, signal in inputs:
+            if isinstance(signal, np.ndarray):  # workers get paths, never pixels
+                stored = store.new(f"{chunk.step}-{INPUT}", INPUT, signal.shape, signal.dtype)
+                stored[0 : len(signal)] = signal
+                signal = stored
+            job = cluster.executor.submit(solve_chunk, signal, self._recipe, store, chunk.step)
+            running[job] = chunk
+            for done in wait(running, timeout=0).done:
+                yield running.pop(done), done.result()
+        while running:
+            for done in wait(running, return_when=FIRST_COMPLETED).done:
+                yield running.pop(done), done.result()
+
+    def _inputs(
+        self, chunks: list[Chunk], store: Store, observer: Observer
+    ) -> Iterator[tuple[Chunk, Rows]]:
+        movie = self._timeline.source.origin
+        if isinstance(movie, Movie) and self._can_read_chunks(movie):
+            yield from ((chunk, movie.pixels(chunk.start, chunk.stop)) for chunk in chunks)
+            return
+        ready = {c: piece for c in chunks if (piece := store.find(f"{c.step}-{INPUT}"))}
+        ready |= self._scatter([chunk for chunk in chunks if chunk not in ready], store, observer)
+        for chunk in chunks:
+            yield chunk, ready.pop(chunk).arrays[INPUT]
+
+    def _can_read_chunks(self, movie: Movie) -> bool:
+        if ROIS in self._timeline.shapes or is_conditioned(self._timeline):
+            return False
+        return movie.cheap_pixels and self.chunks[0].stop * movie.dtype.itemsize >= _PAGE_BYTES
+
+    def _scatter(self, chunks: list[Chunk], store: Store, observer: Observer) -> dict[Chunk, Piece]:
+        """Read and condition the frames once, in order, and deal their pixels out to the chunks."""
+        if not chunks:
+            return {}
+        timeline, length = self._timeline, len(self._timeline.source)
+        dtypes = {layer: signal_dtype(timeline, layer) for layer in timeline.shapes}
+        arrays = {
+            c: store.new(f"{c.step}-{INPUT}", INPUT, (length, c.stop - c.start), dtypes[c.layer])
+            for c in chunks
+        }
+        for rows, slabs in signal_slabs(timeline, self._budget):
+            for chunk, array in arrays.items():
+                array[rows] = slabs[chunk.layer][:, chunk.start : chunk.stop]
+            observer.progress("reading", rows.stop, length)
+        pieces = {chunk: Piece({INPUT: array}, {}, []) for chunk, array in arrays.items()}
+        for chunk, piece in pieces.items():
+            store.keep(f"{chunk.step}-{INPUT}", piece)
+        return pieces
+
+
+def _places(seq: NDArray[np.int64]) -> NDArray[np.int64] | None:
+    places = seq - seq[0]
+    return None if places[-1] + 1 == len(places) else places
+
+
+class _SideBySide:
+    """The chunks' arrays as one array of whole frames."""
+
+    def __init__(self, parts: dict[Chunk, Rows], frame: tuple[int, ...]) -> None:
+        self._parts, first = parts, next(iter(parts.values()))
+        self.shape, self.dtype = (first.shape[0], *frame), first.dtype
+
+    def __getitem__(self, box: Box) -> NDArray[Any]:
+        rows, frame = box[0], self.shape[1:]
+        out = np.empty((rows.stop - rows.start, prod(frame)), self.dtype)
+        for chunk, part in self._parts.items():
+            out[:, chunk.start : chunk.stop] = part[(rows, *whole(part.shape[1:]))]
+        return out.reshape(len(out), *frame)[(slice(None), *box[1:])]
+
+
+def _joined(pieces: dict[Chunk, Piece], frame: tuple[int, ...], params: dict[str, Any]) -> Layer:
+    """The chunks as one layer. Values that are the same for all pixels go into `params`."""
+    first = next(iter(pieces.values()))
+    layer = Layer({}, {})
+    for name in first.arrays:
+        layer.arrays[name] = _SideBySide({c: p.arrays[name] for c, p in pieces.items()}, frame)
+    for name in dict.fromkeys(name for piece in pieces.values() for name in piece.values):
+        found = {c: p.values[name] for c, p in pieces.items() if name in p.values}
+        maps = [value for value in found.values() if value.ndim]
+        if not maps:
+            params[name] = next(iter(found.values())).item()
+            continue
+        # A chunk with no signal reaches no method, and so lacks the method's own values.
+        joined = np.full(prod(frame), name == "converged", maps[0].dtype)
+        for chunk, value in found.items():
+            joined[chunk.start : chunk.stop] = value
+        layer.maps[name] = joined.reshape(frame)
+    return layer

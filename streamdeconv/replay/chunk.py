@@ -1,0 +1,96 @@
+"""One chunk of pixels over all time, solved by a batch method: the job that a Dask worker gets."""
+
+from collections.abc import Sequence
+from threading import Lock
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamdeconv.batch import Result, deconvolve
+from streamdeconv.formats.lazy import load
+from streamdeconv.methods.estimation import estimate_noise
+from streamdeconv.replay.observer import collected_warnings
+from streamdeconv.replay.store import Piece, Rows, Store
+
+_STEPWISE = ("binned", "block")  # the methods that give change points
+# Collecting warnings is not thread-safe, and one solve uses every core and its share of memory.
+_one_at_a_time = Lock()
+
+
+class Recipe(NamedTuple):
+    fs: float
+    options: dict[str, Any]  # for `deconvolve`
+    runs: list[tuple[slice, NDArray[np.int64] | None]]  # rows; with gaps, their places in time
+    fitted: bool  # also give the model's fluorescence, in the input's units
+
+
+def solve_chunk(signal: Rows, recipe: Recipe, store: Store, step: str) -> Piece:
+    """Solve run by run, and keep the result in `store`."""
+    with _one_at_a_time, collected_warnings() as warnings:
+        y = load(signal)
+        arrays: dict[str, Rows] = {}
+        found, lengths = [], []
+        for rows, places in recipe.runs:
+            parts, params = _solve_run(y[rows], places, recipe)
+            for name, part in parts.items():
+                if name not in arrays:
+                    arrays[name] = store.new(step, name, y.shape, part.dtype)
+                arrays[name][rows] = part
+            found.append(params)
+            lengths.append(rows.stop - rows.start)
+    piece = Piece(arrays, _over_runs(found, lengths), warnings)
+    store.keep(step, piece)
+    return piece
+
+
+def _solve_run(
+    y: NDArray[Any], places: NDArray[np.int64] | None, recipe: Recipe
+) -> tuple[dict[str, NDArray[Any]], dict[str, Any]]:
+    if places is not None:
+        seen, y = y, np.full((places[-1] + 1, y.shape[1]), np.nan, np.result_type(y, np.float32))
+        y[places] = seen
+    result = deconvolve(y, recipe.fs, **recipe.options)
+    params = {name: value for name, value in result.params.items() if value is not None}
+    if not np.ndim(params.get("noise")):
+        params["noise"] = _noise(y, result)
+    parts = {"rate": result.rate, "calcium": result.calcium}
+    if result.params["method"] in _STEPWISE:
+        changes = result.change_points
+        parts["change_points"] = np.zeros(y.shape, "u1") if changes is None else changes.view("u1")
+    if recipe.fitted:
+        gain = _divisor(y, result) if result.params["dff"] else 1
+        parts["fitted"] = (result.baseline + gain * result.calcium).astype(result.rate.dtype)
+    if places is not None:
+        parts = {name: part[places] for name, part in parts.items()}
+    return parts, params
+
+
+def _divisor(y: NDArray[Any], result: Result) -> NDArray[Any]:
+    return np.asarray(np.maximum(result.baseline, estimate_noise(y).astype(result.rate.dtype)))
+
+
+def _noise(y: NDArray[Any], result: Result) -> NDArray[np.float64]:
+    """For a solve that needed none, in the units of calcium."""
+    given = result.params.get("noise")
+    noise = estimate_noise(y - result.baseline) if given is None else np.full(y.shape[1], given)
+    if not result.params["dff"]:
+        return noise
+    level = np.maximum(np.ascontiguousarray(result.baseline.T).mean(axis=1, dtype=float), noise)
+    return np.asarray(noise / np.where(level > 0, level, 1))
+
+
+def _over_runs(found: Sequence[dict[str, Any]], lengths: Sequence[int]) -> dict[str, NDArray[Any]]:
+    """One value for each pixel: a mean weighted by the runs' lengths, or else the worst case."""
+    merged = {}
+    for name in dict.fromkeys(name for params in found for name in params):
+        having = [run for run, params in enumerate(found) if name in params]
+        weights = [lengths[run] for run in having]
+        values = np.array(np.broadcast_arrays(*(found[run][name] for run in having)))
+        if values.ndim == 1 or len(values) == 1:
+            merged[name] = np.asarray(values[np.argmax(weights)])
+        elif values.dtype.kind == "f":
+            merged[name] = sum(v * w for v, w in zip(values, weights, strict=True)) / sum(weights)
+        else:
+            merged[name] = values.min(axis=0) if name == "converged" else values.max(axis=0)
+    return merged

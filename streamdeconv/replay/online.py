@@ -1,0 +1,228 @@
+"""A source's frames through the live pipeline, exactly as the daemon pushes them."""
+
+import json
+from collections import Counter
+from collections.abc import Iterable
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamdeconv.errors import warn
+from streamdeconv.formats.recorded import Part
+from streamdeconv.model.setup import Setup
+from streamdeconv.online.pipeline import Boundary, Outcome, Pipeline
+from streamdeconv.online.plan import DEFAULT_TAU_NOTE, Plan
+from streamdeconv.online.run import Estimate, Run
+from streamdeconv.online.triggers import Event
+from streamdeconv.online.warming import state_bytes
+from streamdeconv.replay.memory import Budget, size_text
+from streamdeconv.replay.observer import Observer, collected_warnings
+from streamdeconv.replay.solved import Layer, Solved
+from streamdeconv.replay.store import Piece, Rows, Store
+from streamdeconv.replay.timeline import PIXELS, ROIS, Timeline
+
+_STEP = "online"
+_PROGRESS_ROWS = 16
+
+
+class OnlineReplay:
+    def __init__(self, timeline: Timeline, budget: Budget, fitted: bool, use_skipped: bool) -> None:
+        self._timeline, self._budget = timeline, budget
+        self._names = ("rate", "calcium", "fitted")[: 2 + fitted]
+        source = timeline.source
+        self._skipped = np.zeros(len(source), bool)
+        if not use_skipped:
+            self._skipped = source.columns.get("skipped", self._skipped)
+        self.size = len(source) * sum(map(prod, timeline.shapes.values())) * 4 * len(self._names)
+        """The bytes of results that the store will hold."""
+        self.key = [use_skipped]
+        state = state_bytes(Plan(source.shape[1:], source.fs, timeline.last))
+        if state > budget.size:
+            warn(f"the live solver's own state takes {size_text(state)}, whatever --memory says")
+
+    def solve(self, store: Store, observer: Observer) -> Solved:
+        piece = store.find(_STEP)
+        if piece is None:
+            with collected_warnings() as warnings:
+                arrays, values = self._play(store, observer)
+            store.keep(_STEP, piece := Piece(arrays, values, warnings))
+        else:
+            observer.note("resuming: all frames are solved already")
+        for message in piece.warnings:
+            warn(message)
+        solved = Solved(
+            {
+                layer: Layer(_under(layer, piece.arrays), _under(layer, piece.values))
+                for layer in self._timeline.shapes
+            },
+            json.loads(str(piece.values["params"])),
+            _under("rows", piece.values),
+        )
+        if solved.params["tau_source"] == "default":
+            observer.note(DEFAULT_TAU_NOTE)
+        if any(setup.triggers for _, setup in self._timeline.stretches):
+            solved.triggers = _under("triggers", piece.values)
+            observer.note(self._tally(solved.triggers))
+        return solved
+
+    def _play(
+        self, store: Store, observer: Observer
+    ) -> tuple[dict[str, Rows], dict[str, NDArray[Any]]]:
+        timeline, source = self._timeline, self._timeline.source
+        arrays = {
+            f"{layer}_{name}": store.new(_STEP, f"{layer}_{name}", (len(source), *shape), "f4")
+            for layer, shape in timeline.shapes.items()
+            for name in self._names
+        }
+        first, *others = timeline.cues[0]
+        assert isinstance(first, Setup)
+        cues = {**timeline.cues, 0: others}
+        pipeline = Pipeline(Plan(source.shape[1:], source.fs, first))
+        collector = _Collector(timeline, pipeline, arrays, self._budget)
+
+        def follow_cues(row: int) -> None:
+            for cue in cues.get(row, ()):
+                if isinstance(cue, Setup):
+                    collector.take(pipeline.switch(Plan(source.shape[1:], source.fs, cue)))
+                else:
+                    collector.take(pipeline.end(cue.reason))
+
+        for row, frame in enumerate(source.frames(self._budget.slab_rows(source.frame_bytes))):
+            follow_cues(row)
+            collector.row = row
+            collector.take(
+                pipeline.push(None if self._skipped[row] else frame, source.seq.item(row))
+            )
+            if row % _PROGRESS_ROWS == 0:
+                observer.progress("solving", row, len(source))
+        follow_cues(len(source))
+        collector.take(pipeline.end("end of the recording"))
+        observer.progress("solving", len(source), len(source))
+        return arrays, collector.finish()
+
+    def _tally(self, table: dict[str, NDArray[Any]]) -> str:
+        origin, count = self._timeline.source.origin, len(table["seq"])
+        if not isinstance(origin, Part):
+            return f"{count} trigger events"
+        found = Counter(zip(*(table[k].tolist() for k in ("trigger", "seq", "value")), strict=True))
+        shared = (found & Counter(map(tuple, origin.fired))).total()
+        return (
+            f"{count} trigger events; {shared} of the {len(origin.fired)} recorded are among them"
+        )
+
+
+def _under(prefix: str, items: dict[str, Any]) -> dict[str, Any]:
+    return {k.removeprefix(f"{prefix}_"): v for k, v in items.items() if k.startswith(f"{prefix}_")}
+
+
+class _RowWriter:
+    """Takes rows in rising order and writes them in slabs. Rows never given are NaN."""
+
+    def __init__(self, array: Rows, budget: Budget) -> None:
+        self._array, length, pixels = array, array.shape[0], prod(array.shape[1:])
+        rows = min(length, budget.slab_rows(32 * pixels))
+        self._slab = np.empty((rows, pixels), np.float32)
+        self._start = self._next = 0
+
+    def put(self, row: int, values: NDArray[np.float32] | float) -> None:
+        while self._next < row:
+            self.put(self._next, np.nan)
+        self._slab[row - self._start] = values
+        self._next = row + 1
+        if self._next in (self._start + len(self._slab), self._array.shape[0]):
+            filled = self._slab[: self._next - self._start]
+            self._array[self._start : self._next] = filled.reshape(-1, *self._array.shape[1:])
+            self._start = self._next
+
+    def finish(self) -> None:
+        if self._next < self._array.shape[0]:
+            self.put(self._array.shape[0] - 1, np.nan)
+
+
+class _Collector:
+    """Files what the pipeline yields under the rows that it belongs to."""
+
+    def __init__(
+        self, timeline: Timeline, pipeline: Pipeline, arrays: dict[str, Rows], budget: Budget
+    ) -> None:
+        self.row = 0  # the latest that was pushed
+        self._timeline, self._pipeline, self._seq = timeline, pipeline, timeline.source.seq
+        self._writers = {key: _RowWriter(array, budget) for key, array in arrays.items()}
+        self._run_start = 0
+        self._events: list[tuple[int, Event]] = []
+        self._settled, self._missing = np.zeros((2, len(self._seq)), bool)
+        self._values: dict[str, NDArray[Any]] = {
+            f"{layer}_{name}": np.full(shape, np.nan, np.float32)
+            for layer, shape in timeline.shapes.items()
+            for name in ("baseline", "noise")
+        }
+        self._columns: tuple[Setup | None, NDArray[np.intp]] = None, np.empty(0, np.intp)
+
+    def take(self, outcomes: Iterable[Outcome]) -> None:
+        for outcome in outcomes:
+            if isinstance(outcome, Boundary):
+                if outcome.kind == "start":
+                    self._run_start = self.row
+                else:
+                    self._keep_levels()
+            elif isinstance(outcome, Event):
+                self._events.append((self._row_of(outcome.seq), outcome))
+            elif isinstance(outcome, Estimate):
+                self._file(PIXELS, outcome)
+            else:
+                self._file(ROIS, outcome.estimate)
+
+    def finish(self) -> dict[str, NDArray[Any]]:
+        for writer in self._writers.values():
+            writer.finish()
+        return self._values | {
+            "rows_settled": self._settled,
+            "rows_missing": self._missing,
+            "triggers_trigger": np.array([event.trigger for _, event in self._events], str),
+            "triggers_frame": np.array([row for row, _ in self._events], np.int64),
+            "triggers_seq": np.array([event.seq for _, event in self._events], np.int64),
+            "triggers_value": np.array([event.value for _, event in self._events], float),
+        }
+
+    def _row_of(self, seq: int) -> int:
+        """The row of frame `seq` of this run, or for a gap, of the frame after it."""
+        return self._run_start + int(self._seq[self._run_start : self.row].searchsorted(seq))
+
+    def _run(self, layer: str) -> Run | None:
+        pipeline = self._pipeline
+        return pipeline.image if layer == PIXELS else pipeline.rois and pipeline.rois.run
+
+    def _spread(self, layer: str, values: NDArray[np.float32]) -> NDArray[np.float32]:
+        """A flat row of the output, in which ROIs that do not exist just now are NaN."""
+        if layer == PIXELS:
+            return values.reshape(-1)
+        setup = self._pipeline.plan.setup
+        if self._columns[0] is not setup:
+            self._columns = setup, self._timeline.columns_of(setup)
+        row = np.full(self._timeline.shapes[ROIS], np.nan, np.float32)
+        row[self._columns[1]] = values
+        return row
+
+    def _file(self, layer: str, estimate: Estimate) -> None:
+        row = self._row_of(estimate.seq)
+        if self._seq[row] != estimate.seq:
+            return
+        self._settled[row], self._missing[row] = estimate.settled, estimate.missing
+        self._writers[f"{layer}_rate"].put(row, self._spread(layer, estimate.rate))
+        self._writers[f"{layer}_calcium"].put(row, self._spread(layer, estimate.calcium))
+        if (writer := self._writers.get(f"{layer}_fitted")) and (run := self._run(layer)):
+            baseline, _, gain = run.tracker.levels()
+            with np.errstate(all="ignore"):
+                fitted = baseline + np.where(gain > 0, estimate.calcium.reshape(-1) / gain, 0)
+            writer.put(row, self._spread(layer, fitted))
+
+    def _keep_levels(self) -> None:
+        self._values["params"] = np.array(json.dumps(self._pipeline.describe()))
+        for layer in self._timeline.shapes:
+            if run := self._run(layer):
+                baseline, noise, gain = run.tracker.levels()
+                for name, values in (("baseline", baseline), ("noise", noise * gain)):
+                    kept, row = self._values[f"{layer}_{name}"], self._spread(layer, values)
+                    np.copyto(kept.reshape(-1), row, where=~np.isnan(row))

@@ -1,0 +1,48 @@
+"""What a replay takes besides the options of the solve and of reading. This loads no Numba."""
+
+from pathlib import Path
+from typing import Annotated, Self
+
+from pydantic import AfterValidator, model_validator
+
+from streamdeconv.errors import InputError, unknown
+from streamdeconv.model.setup import Setup
+from streamdeconv.model.validation import Positive, Settings, checked_fs
+from streamdeconv.replay.memory import parse_size
+
+
+def _checked_size(text: str) -> str:
+    parse_size(text)
+    return text
+
+
+class ReplayOptions(Settings):
+    fs: Annotated[Positive, AfterValidator(checked_fs)] | None = None
+    """Frames a second. Default: what the file says."""
+    online: bool = False
+    """Solve frame by frame, exactly as the daemon does. Otherwise the whole recording is used."""
+    events: bool | None = None
+    """Add a table of events. Default: with s_min, and for oasis on traces and ROIs."""
+    report: Path | None = None
+    """Also write an HTML page of traces, maps and residuals."""
+    compare: tuple[str, ...] = ()
+    """Set these beside the result in the report: a method, live, batch, or METHOD:live."""
+    memory: Annotated[str, AfterValidator(_checked_size)] | None = None
+    """The most memory to use, such as 2GB. Default: a quarter of the computer's, up to 4GB."""
+    scheduler: str | None = None
+    """Solve the chunks on Dask: a scheduler's address, or local to start one here."""
+    stream: str | None = None
+    """Recordings: the stream to replay, where the folder holds several."""
+    unset: tuple[str, ...] = ()
+    """Recordings: put these recorded options back to their defaults."""
+    use_skipped: bool = False
+    """Recordings, with online: also solve the frames that the daemon had to skip."""
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        for name in self.unset:
+            if name.replace("-", "_") not in Setup.model_fields:
+                raise unknown("option", name, Setup.model_fields)
+        if self.report is not None and self.report.suffix.lower() not in (".html", ".htm"):
+            raise InputError(f"cannot write the report {self.report}: end its name with .html")
+        return self

@@ -1,0 +1,116 @@
+"""From what was solved to what is written."""
+
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamdeconv.batch import Result
+from streamdeconv.errors import warn
+from streamdeconv.formats import Output
+from streamdeconv.formats.lazy import Array, Box, Computed, load, slabs
+from streamdeconv.replay.memory import Budget
+from streamdeconv.replay.observer import Observer
+from streamdeconv.replay.solved import Solved
+from streamdeconv.replay.timeline import ROIS, Timeline, describe
+
+Table = dict[str, NDArray[Any]]
+
+_EVENT_BYTES = 256  # of memory, by the time that a writer has an event
+_UNITS = {"tau": "s", "tau_rise": "s", "baseline": "input units", "change_points": "1"}
+
+
+def as_output(
+    timeline: Timeline, solved: Solved, events: bool | None, budget: Budget, observer: Observer
+) -> Output:
+    """The first layer is `rate`. ROIs that come with an image are `roi_rate` and so on."""
+    source, (rate_unit, signal_unit) = timeline.source, timeline.units
+    main = next(iter(solved.layers))
+    extras: dict[str, Any] = source.columns | solved.columns
+    if len(timeline.runs) > 1:
+        lengths = [run.stop - run.start for run in timeline.runs]
+        extras["run"] = np.repeat(np.arange(len(lengths)), lengths)
+    known_units = _UNITS | {"rate": rate_unit, "calcium": signal_unit, "noise": signal_unit}
+    arrays, units, tables = {}, {}, {}
+    for kind, layer in solved.layers.items():
+        prefix = "" if kind == main else "roi_"
+        own = {name: array for name, array in layer.arrays.items() if name != "fitted"}
+        if kind == main:
+            arrays = _with_progress(own, observer)
+        else:
+            extras |= {prefix + name: load(array) for name, array in own.items()}
+            extras["roi_names"] = np.array(timeline.names(ROIS), str)
+        extras |= {prefix + name: values for name, values in layer.maps.items()}
+        units |= {prefix + k: known_units[k] for k in [*own, *layer.maps] if k in known_units}
+        wanted = _events_by_default(timeline, kind) if events is None else events
+        if wanted and (table := _events(timeline, kind, own["rate"], budget)):
+            tables[f"{prefix}events"] = table
+    if solved.triggers is not None:
+        tables["triggers"] = solved.triggers | {"time": _times(timeline, solved.triggers["frame"])}
+    options = options_of(timeline, solved)
+    return Output(
+        arrays,
+        rate_unit,
+        source.fs,
+        timeline.names(main),
+        source.times,
+        extras,
+        tables,
+        options,
+        units,
+    )
+
+
+def options_of(timeline: Timeline, solved: Solved) -> dict[str, Any]:
+    """The options in force at the end, what the solver chose, and any changes on the way."""
+    stated = describe(timeline.last, timeline.online)
+    chosen = {key: value for key, value in solved.params.items() if key not in stated}
+    options = {"input": timeline.source.paths[0].name, "online": timeline.online} | stated | chosen
+    changes = [change for change in timeline.history() if len(change) > 1]
+    return options | ({"history": changes} if len(changes) > 1 else {})
+
+
+def _with_progress(arrays: dict[str, Array], observer: Observer) -> dict[str, Array]:
+    done, total = 0, sum(array.shape[0] for array in arrays.values())
+
+    def watched(array: Array) -> Array:
+        def fetch(box: Box) -> Any:
+            nonlocal done
+            done += box[0].stop - box[0].start
+            observer.progress("writing", min(done, total), total)
+            return array[box]
+
+        return Computed(array, array.dtype, fetch)
+
+    return {name: watched(array) for name, array in arrays.items()}
+
+
+def _events_by_default(timeline: Timeline, kind: str) -> bool:
+    traces = len(timeline.shapes[kind]) < 2
+    return bool(timeline.last.s_min) or (traces and timeline.last.method == "oasis")
+
+
+def _times(timeline: Timeline, rows: NDArray[Any]) -> NDArray[Any]:
+    source = timeline.source
+    return (
+        (source.seq - source.seq[0])[rows] / source.fs
+        if source.times is None
+        else source.times[rows]
+    )
+
+
+def _events(timeline: Timeline, kind: str, rate: Array, budget: Budget) -> Table | None:
+    parts, count = [], 0
+    for rows, slab in slabs(rate):
+        count += np.count_nonzero(slab > 0)
+        if count > max(budget.size // _EVENT_BYTES, prod(rate.shape[1:])):
+            warn("the table of events is left out: it is too large; raise --s-min or --memory")
+            return None
+        part = Result(slab, slab, slab, {"fs": timeline.source.fs}, "").events()
+        parts.append(part | {"frame": part["frame"] + rows.start})
+    table = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+    table["time"] = _times(timeline, table["frame"])
+    if (names := timeline.names(kind)) is not None:
+        table["trace_name"] = np.array(names, str)[table["trace"]]
+    return table

@@ -1,0 +1,24 @@
+"""What either kind of replay gives."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from numpy.typing import NDArray
+
+from streamdeconv.formats.lazy import Array
+
+
+@dataclass
+class Layer:
+    """The results for all pixels, or for all ROIs."""
+
+    arrays: dict[str, Array]  # time first: rate, calcium, and perhaps change_points and fitted
+    maps: dict[str, NDArray[Any]]  # a value for each pixel or ROI: noise, and what was estimated
+
+
+@dataclass
+class Solved:
+    layers: dict[str, Layer]
+    params: dict[str, Any]  # values that the solver chose for all pixels alike
+    columns: dict[str, NDArray[Any]] = field(default_factory=dict)  # a value for each row
+    triggers: dict[str, NDArray[Any]] | None = None  # a table

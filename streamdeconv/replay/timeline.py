@@ -1,0 +1,144 @@
+"""Which setup applies to which rows, once the user's changes are laid over the recorded ones."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from streamdeconv.conditioning import Geometry
+from streamdeconv.formats.recorded import Cues
+from streamdeconv.model.conditioning import CONDITIONING
+from streamdeconv.model.options import BATCH_ONLY, LIVE_ONLY, rate_unit, signal_unit
+from streamdeconv.model.setup import Setup
+from streamdeconv.online.pipeline import longest_gap
+from streamdeconv.replay.source import Source
+
+PIXELS, ROIS = "pixels", "rois"  # the two things that can be solved
+# Live, `iterations` are for each frame, and far too few for a whole recording.
+_NOT_FOR_BATCH = dict.fromkeys((*LIVE_ONLY, "iterations", "triggers"))
+
+
+class Timeline:
+    """Making one finds the faults in the options, before any work is done."""
+
+    def __init__(self, source: Source, changes: Mapping[str, Any], online: bool) -> None:
+        self.source, self.online = source, online
+        self.notes: list[str] = []
+        self.cues: Cues = {
+            row: [self._changed(cue, changes) if isinstance(cue, Setup) else cue for cue in cues]
+            for row, cues in sorted(source.cues.items())
+            if row < len(source) or online
+        }
+        self.runs = self._find_runs()
+        self.stretches = self._find_stretches()
+        self.last = self.stretches[-1][1]
+        if not online:
+            self._use_last_options_throughout()
+        shapes = [Geometry(source.shape[1:], setup).shape for _, setup in self.stretches]
+        self.shapes: dict[str, tuple[int, ...]] = {}
+        if not all(setup.rois_only for _, setup in self.stretches):
+            self.shapes[PIXELS] = shapes[0]
+        if self.roi_columns:
+            self.shapes[ROIS] = (len(self.roi_columns),)
+
+    @cached_property
+    def roi_columns(self) -> dict[str, int]:
+        """A column for each name that an ROI ever had, in order of appearance."""
+        cues = [cue for cues in self.cues.values() for cue in cues] if self.online else [self.last]
+        names = dict.fromkeys(
+            roi.name for cue in cues if isinstance(cue, Setup) for roi in cue.rois
+        )
+        return {name: column for column, name in enumerate(names)}
+
+    def columns_of(self, setup: Setup) -> NDArray[np.intp]:
+        return np.array([self.roi_columns[roi.name] for roi in setup.rois], np.intp)
+
+    def names(self, layer: str) -> list[str] | None:
+        if layer == ROIS:
+            return list(self.roi_columns)
+        return self.source.names if self.shapes[PIXELS] == self.source.shape[1:] else None
+
+    @property
+    def units(self) -> tuple[str, str]:
+        """Of the rate and of calcium. A unit that was changed on the way is named in turn."""
+        rate, signal = (
+            ", then ".join(dict.fromkeys(unit(setup) for _, setup in self.stretches))
+            for unit in (rate_unit, signal_unit)
+        )
+        return rate, signal
+
+    def history(self) -> list[dict[str, Any]]:
+        """The first row of each stretch, with the options that differ from the stretch before."""
+        plain = [{}, *(describe(setup, self.online) for _, setup in self.stretches)]
+        return [
+            {"row": rows.start} | {k: now.get(k) for k in old | now if now.get(k) != old.get(k)}
+            for (rows, _), (old, now) in zip(self.stretches, pairwise(plain), strict=True)
+        ]
+
+    def _changed(self, setup: Setup, changes: Mapping[str, Any]) -> Setup:
+        if not self.online:
+            setup = setup.updated(_NOT_FOR_BATCH)
+        if "rois" in changes and "triggers" not in changes:
+            names = {roi.name for roi in Setup.parse({"rois": changes["rois"] or ()}).rois}
+            kept = [each for each in setup.triggers if names.issuperset(each.terms)]
+            for each in setup.triggers:
+                if each not in kept:
+                    self.notes.append(f"trigger {each.name!r} is left out: its ROI was replaced")
+            setup = setup.updated({"triggers": kept, "rois_only": setup.rois_only and bool(names)})
+        setup = setup.updated(changes)
+        setup.check_mode(live=self.online)
+        if setup.triggers and not self.online:
+            self.notes.append("triggers are checked only with --online")
+        return setup
+
+    def _find_runs(self) -> list[slice]:
+        """The runs of the live pipeline, across which nothing is learned."""
+        steps = np.diff(self.source.seq) - 1
+        leaps = (steps < 0) | (steps > longest_gap(self.source.fs))
+        edges = {0, len(self.source), *(np.flatnonzero(leaps) + 1).tolist()}
+        conditioning = None
+        for row, cues in self.cues.items():
+            for cue in cues:
+                before = conditioning
+                if isinstance(cue, Setup):
+                    conditioning = cue.model_dump(include=set(CONDITIONING))
+                if not isinstance(cue, Setup) or conditioning != before:
+                    edges.add(row)
+        return [slice(*pair) for pair in pairwise(sorted(edges))]
+
+    def _find_stretches(self) -> list[tuple[slice, Setup]]:
+        """Rows within one run and under one setup."""
+        setups = {r: cue for r, cues in self.cues.items() for cue in cues if isinstance(cue, Setup)}
+        edges = sorted({*setups, *(run.stop for run in self.runs)})
+        stretches, setup = [], setups[0]
+        for start, stop in pairwise(edges):
+            setup = setups.get(start, setup)
+            stretches.append((slice(start, stop), setup))
+        return stretches
+
+    def _use_last_options_throughout(self) -> None:
+        """A batch solve has one set of options. Only conditioning stays as each run had it."""
+        setups = {rows.start: setup for rows, setup in self.stretches}
+        others = set(Setup.model_fields) - CONDITIONING
+        if any(
+            getattr(s, key) != getattr(self.last, key) for s in setups.values() for key in others
+        ):
+            self.notes.append(
+                "options or ROIs changed during the recording; the last ones are used"
+            )
+        self.stretches = [
+            (run, self.last.updated({key: getattr(setups[run.start], key) for key in CONDITIONING}))
+            for run in self.runs
+        ]
+
+
+def describe(setup: Setup, online: bool) -> dict[str, Any]:
+    """The setup as plain data, without the options of the other mode and ROIs' pixel lists."""
+    unused = BATCH_ONLY if online else (*LIVE_ONLY, "triggers")
+    rois = {"__all__": {"pixels", "weights", "shape"}}
+    return setup.model_dump(
+        exclude_none=True, exclude={**dict.fromkeys(unused, True), "rois": rois}
+    )  # type: ignore[arg-type]
