@@ -6,48 +6,46 @@ factorisation in the calcium would lose the data term.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from streamdeconv.kernels.jit import kernel
-from streamdeconv.kernels.oasis_ar2 import coefficients, earlier_matrix, earlier_vector
+from streamdeconv.kernels.oasis_ar1 import LEAST_CALCIUM
+from streamdeconv.kernels.oasis_ar2 import earlier_matrix, earlier_vector
 
 Vector = NDArray[np.float64]
 
 # These hold for a trace scaled to unit power and unit mean weight.
 _GAP = 1e-14
 _LEAST_LAM = 1e-7  # without any penalty, a rate that no sample sees would be unbounded
-_LEAST_CALCIUM = 1e-30
 _MAX_STEPS = 100
 
 
 @kernel
 def solve_exactly(
-    x: Vector, weights: Vector, decay: float, rise: float, lam: float, out: NDArray[Any]
+    x: Vector,
+    weights: Vector,
+    decay: float,
+    rise: float,
+    lam: float,
+    events: Vector,
+    calcium: Vector,
 ) -> bool:
-    """Fill `out` (2, frames) with rate and calcium. `x` is finite. False if it did not converge."""
+    """Fill in the rates (`events`) and `calcium`. False if it did not converge."""
     frames, mass, energy = len(x), 0.0, 0.0
     for t in range(frames):
         mass += weights[t]
         energy += weights[t] * x[t] ** 2
-    out[:] = 0
+        events[t] = calcium[t] = 0
     if energy == 0:
         return True
     scale, unit = math.sqrt(energy / mass), mass / frames
-    g1, g2 = coefficients(decay, rise)
+    g1, g2 = decay + rise, -decay * rise
     lam = max(lam / (scale * unit), _LEAST_LAM)
     work = np.empty((10, frames))
-    rate, dual, rate_step, dual_step, masses, targets, gains = (
-        work[0],
-        work[1],
-        work[2],
-        work[3],
-        work[4],
-        work[5],
-        work[6:],
-    )
+    rate, dual, rate_step, dual_step = work[0], work[1], work[2], work[3]
+    masses, targets, gains = work[4], work[5], work[6:]
     for t in range(frames):
         masses[t], targets[t] = weights[t] / unit, weights[t] / unit * x[t] / scale
         rate[t], dual[t] = 1 - g1 - g2 + 1e-6, 1 + lam
@@ -78,10 +76,10 @@ def solve_exactly(
         jump = (
             rate[t] if rate[t] > dual[t] and rate[t] > 10 * math.sqrt(_GAP) * (1 - g1 - g2) else 0.0
         )
-        if level < _LEAST_CALCIUM:
+        if level < LEAST_CALCIUM:
             level = before = 0.0
         level, before = g1 * level + g2 * before + jump, level
-        out[0, t], out[1, t] = scale * jump, scale * level
+        events[t], calcium[t] = scale * jump, scale * level
     return gap < _GAP
 
 

@@ -15,53 +15,42 @@ from numpy.typing import NDArray
 
 from streamdeconv.kernels.jit import inline, kernel
 from streamdeconv.kernels.lanes import LANES, Lanes, Mask, any_lane, is_nan, maximum, where
+from streamdeconv.kernels.oasis_ar1 import LEAST_CALCIUM
 from streamdeconv.kernels.tiles import Tile, load, store, tile
 
-# Smaller powers of the decay, and smaller calcium, become 0 before they turn denormal and slow.
-_LEAST_POWER = 1e-12
-_LEAST_CALCIUM = 1e-30
+_LEAST_POWER = 1e-12  # a smaller power of the decay would turn denormal in float32, and slow
 
 
 @kernel
 def solve_tiles(
     x: NDArray[Any],
-    weights: NDArray[Any],
-    settings: NDArray[Any],
-    wanted: NDArray[np.bool_],
+    decays: NDArray[Any],
+    lams: NDArray[Any],
+    start: int,
+    stop: int,
     rate: NDArray[Any],
     calcium: NDArray[Any],
     scratch: NDArray[Any],
 ) -> None:
-    """Solve every tile of pixels that holds a `wanted` one.
+    """Solve pixels `start` to `stop`. `scratch` is (3, frames, LANES).
 
-    `x`, `weights` (or an empty array), `rate` and `calcium` are flattened (frames, pixels).
-    The rows of `settings` are decay, rise, lam and offset; `scratch` is (3, frames, LANES).
+    `x`, `rate` and `calcium` are flattened (frames, pixels).
     """
-    pixels, frames = len(wanted), scratch.shape[1]
+    pixels, frames = len(decays), scratch.shape[1]
     targets, masses, edges = tile(scratch, 0), tile(scratch, 1), tile(scratch, 2)
-    for first in range(0, pixels, LANES):
-        if not wanted[first : first + LANES].any():
-            continue
-        g, lam, offset = (
-            load(settings[0], first),
-            load(settings[2], first),
-            load(settings[3], first),
-        )
+    for first in range(start, stop, LANES):
+        g, lam = load(decays, first), load(lams, first)
         live = g > 0  # false past the last pixel
         one = where(live, 1.0, g + 1)
-        step = 1 if len(weights) else 0  # with 0, the first row of `masses` serves every frame
-        gaps = ~(one > 0)
+        gaps = live & ~live
         for t in range(frames):
-            value = load(x, t * pixels + first) - offset
+            value = load(x, t * pixels + first)
             seen = abs(value) < np.inf
             gaps |= live & ~seen
-            if step:
-                value *= load(weights, t * pixels + first)
             targets[t] = where(seen & live, value, 0.0) - (lam * (1 - g) if t < frames - 1 else lam)
-        step |= any_lane(gaps)
+        step = 1 if any_lane(gaps) else 0  # with 0, the first row of `masses` serves every frame
         for t in range(frames if step else 1):
-            mass = load(weights, t * pixels + first) if len(weights) else one
-            masses[t] = where(abs(load(x, t * pixels + first)) < np.inf, mass, 0.0)
+            masses[t] = where(abs(load(x, t * pixels + first)) < np.inf, one, 0.0)
         fresh = True
         while any_lane(live):
             _forward(targets, masses, step, edges, frames, g, live, fresh)
@@ -69,7 +58,7 @@ def solve_tiles(
             fresh = False
         level = one - one
         for t in range(frames):
-            decayed = where(level > _LEAST_CALCIUM, g * level, 0.0)
+            decayed = where(level > LEAST_CALCIUM, g * level, 0.0)
             level = maximum(decayed, edges[t])
             at = t * pixels + first
             if first + LANES <= pixels:

@@ -1,30 +1,31 @@
 """Noise and decay from (frames, pixels) data (Friedrich et al. 2017), skipping missing samples."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from streamdeconv.kernels.lanes import LANES
-from streamdeconv.kernels.moments import autocovariance, high_band_power
+from streamdeconv.kernels.moments import high_band_power
 from streamdeconv.kernels.threads import for_blocks
 from streamdeconv.model.kinetics import DEFAULT_TAU
 
 _LAGS = 6
 _LAG_SPACING_S = 1 / 30  # at higher frame rates, neighbouring lags differ by less than their noise
 _STANDARD_ERRORS = 4.0  # by which the autocovariance must stand out from that of white noise
+_CACHED_SAMPLES = 60_000
+_LONGEST_STRIDE = 4  # a channel may hold only every second, third or fourth frame
 
 
 def estimate_noise(x: NDArray[Any], weights: NDArray[Any] | None = None) -> NDArray[np.float64]:
     """The root of the mean power between a quarter and a half of the frame rate."""
-    flat, power = _flat(x), np.empty(x.shape[1])
-    masses = flat[:0] if weights is None else _flat(weights.astype(flat.dtype, copy=False))
-    for_blocks(
-        lambda start, stop: high_band_power(flat, masses, len(x), power, start, stop),
-        len(power),
-        x.size,
-        LANES,
-    )
+    power = np.empty(x.shape[1])
+
+    def measure(block: slice) -> None:
+        masses = np.empty((0, 0)) if weights is None else as_rows(weights, block)
+        high_band_power(as_rows(x, block), masses, power[block])
+
+    for_pixels(measure, x.shape, cost=5)
     return np.sqrt(power)
 
 
@@ -34,31 +35,69 @@ def estimate_tau(x: NDArray[Any], fs: float) -> NDArray[np.float64]:
     It is exactly DEFAULT_TAU where there is no more than noise, and where the root is negative,
     1 or more, or slower than the recording is long.
     """
-    frames, pixels = x.shape
-    spacing = max(min(round(_LAG_SPACING_S * fs), frames // (4 * _LAGS)), 1)
-    flat, moments = _flat(x), np.empty((_LAGS + 1, pixels))
-    for_blocks(
-        lambda start, stop: autocovariance(flat, frames, spacing, moments, start, stop),
-        pixels,
-        x.size,
-        LANES,
-    )
+    tau = np.empty(x.shape[1])
+
+    def measure(block: slice) -> None:
+        rows = as_rows(x, block)
+        seen = np.isfinite(rows)
+        strides = sampling_stride(seen)
+        for stride in set(strides.tolist()):
+            alike = slice(None) if (strides == stride).all() else strides == stride
+            steps = min(round(_LAG_SPACING_S * fs / stride), len(x) // (4 * _LAGS * stride))
+            tau[block][alike] = _decay_frames(rows[alike], seen[alike], stride * max(steps, 1)) / fs
+
+    for_pixels(measure, x.shape, cost=5)
+    return np.where(np.isnan(tau), DEFAULT_TAU, tau)
+
+
+def sampling_stride(seen: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """For each row, the usual step from one sample to the next: 2 if two LEDs take turns."""
+    if seen.all():
+        return np.ones(len(seen), np.intp)
+    steps = range(1, _LONGEST_STRIDE + 1)
+    pairs = np.array([np.count_nonzero(seen[:, k:] & seen[:, :-k], axis=1) for k in steps])
+    return np.asarray(1 + np.argmax(2 * pairs >= pairs.max(axis=0), axis=0))
+
+
+def _decay_frames(rows: NDArray[np.float64], seen: NDArray[np.bool_], spacing: int) -> Any:
+    """The time constant in frames, or NaN. Changes `rows`."""
+    frames, gaps = rows.shape[1], not seen.all()
+    if frames <= _LAGS * spacing:
+        return np.nan
+    lags = range(0, (_LAGS + 1) * spacing, spacing)
+    pairs: list[Any] = [
+        np.count_nonzero(seen[:, k:] & seen[:, : frames - k], axis=1) if gaps else frames - k
+        for k in lags
+    ]
     with np.errstate(all="ignore"):
+        if gaps:
+            rows[~seen] = 0
+        rows -= (rows.sum(axis=1) / pairs[0])[:, None]
+        if gaps:
+            rows[~seen] = 0
+        products = [np.vecdot(rows[:, k:], rows[:, : frames - k]) for k in lags]
+        moments = np.array([each / count for each, count in zip(products, pairs, strict=True)])
         lagged = moments[1:] / moments[0]
-        root = sum(lagged[1:] * lagged[:-1]) / sum(lagged[:-1] ** 2)
-        tau = -spacing / (fs * np.log(root))
-        evidence = np.maximum(lagged[0], sum(lagged) / np.sqrt(_LAGS)) * np.sqrt(frames)
-        usable = (evidence > _STANDARD_ERRORS) & (tau > 0) & (tau < frames / fs)
-    return np.where(usable, tau, DEFAULT_TAU)
+        # Python's sum adds row by row, in the same order for one pixel as for many.
+        decay = -spacing / np.log(sum(lagged[1:] * lagged[:-1]) / sum(lagged[:-1] ** 2))
+        evidence = np.maximum(lagged[0], sum(lagged) / np.sqrt(_LAGS)) * np.sqrt(pairs[1])
+    return np.where((evidence > _STANDARD_ERRORS) & (decay > 0) & (decay < frames), decay, np.nan)
 
 
-def read_only(array: NDArray[Any]) -> NDArray[Any]:
-    """A view to hand to kernels, so that read-only recordings need none compiled of their own."""
-    view = array.view()
-    view.flags.writeable = False
-    return view
+def as_rows(x: NDArray[Any], block: slice) -> NDArray[np.float64]:
+    """A float64 copy of some pixels, with a trace in each row: one layout for every input."""
+    return np.array(x[:, block].T, np.float64, order="C")
 
 
-def _flat(x: NDArray[Any]) -> NDArray[Any]:
-    dtype = np.float32 if x.dtype == np.float32 else np.float64
-    return read_only(np.ascontiguousarray(x, dtype).ravel())
+def for_pixels(
+    job: Callable[[slice], None], shape: tuple[int, ...], cost: int, samples: int = _CACHED_SAMPLES
+) -> None:
+    """Run `job` on blocks of about `samples`, in threads. `cost` is the work for one sample."""
+    frames, pixels = shape
+    width = max(samples // max(frames, 1), 1)
+
+    def run(start: int, stop: int) -> None:
+        for first in range(start, stop, width):
+            job(slice(first, min(first + width, stop)))
+
+    for_blocks(run, pixels, cost * frames * pixels)

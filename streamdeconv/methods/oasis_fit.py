@@ -6,20 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from streamdeconv.kernels.lanes import LANES
+from streamdeconv.kernels import oasis_ar1, oasis_ar2
+from streamdeconv.kernels.oasis_ar1 import Rows
 from streamdeconv.kernels.oasis_exact import solve_exactly
-from streamdeconv.kernels.oasis_pools import solve_pools
-from streamdeconv.kernels.oasis_sums import pool_sums
-from streamdeconv.kernels.oasis_sweeps import solve_tiles
-from streamdeconv.kernels.tiles import aligned_empty
-from streamdeconv.methods.contract import PerPixel, Traces
-from streamdeconv.methods.estimation import read_only
+from streamdeconv.methods.contract import PerPixel
 
 Flags = NDArray[np.bool_]
 
 LEAST_POLE = 1e-9
-# The sweeps hold a whole tile even for one trace: too much memory for longer recordings.
-_MOST_SWEPT_FRAMES = 200_000
 
 
 class Sums(NamedTuple):
@@ -40,69 +34,54 @@ class Sums(NamedTuple):
 class Fit:
     """min sum(weights * (x - offset - calcium)^2) / 2 + lam * sum(rate), with rate >= 0."""
 
-    x: Traces
-    weights: Traces | None
+    x: Rows  # (pixels, frames), and finite
+    weights: Rows  # 0 where a sample is missing
     decay: PerPixel
     rise: PerPixel  # the second pole; all 0 for AR(1)
     lam: PerPixel
     offset: PerPixel
     order: int
-    exact: bool
-    rate: Traces = field(init=False)
-    calcium: Traces = field(init=False)
+    exact: bool = False
+    rate: Rows = field(init=False)
+    calcium: Rows = field(init=False)
     converged: Flags = field(init=False)
 
     def __post_init__(self) -> None:
-        self.rate, self.calcium = (
-            aligned_empty(self.x.size, self.x.dtype).reshape(self.x.shape) for _ in range(2)
-        )
-        self.converged = np.ones(self.x.shape[1], bool)
+        self.rate, self.calcium = np.empty_like(self.x), np.empty_like(self.x)
+        self.converged = np.ones(len(self.x), bool)
+        self._kernels = oasis_ar1 if self.order == 1 else oasis_ar2
+        self._pools = np.empty((self.x.shape[1], self._kernels.POOL_SIZE))
 
     @property
     def is_greedy(self) -> bool:
         return self.order == 2 and not self.exact
 
-    def everywhere(self) -> Flags:
-        return np.ones(self.x.shape[1], bool)
+    def solve(self, wanted: Flags | None = None, smallest: float = 0.0) -> None:
+        """Bring `rate` and `calcium` up to date for the `wanted` pixels, by default for all."""
+        rows, settings = self._rows(wanted), self._settings(self.decay, self.rise)
+        if self.order == 1 or self.is_greedy or smallest:
+            self._kernels.solve_pools(
+                self.x, self.weights, settings, rows, smallest, self._pools, self.rate, self.calcium
+            )
+            return
+        for row in rows:
+            decay, rise, lam, offset = settings[row]
+            x, weights = self.x[row] - offset, self.weights[row]
+            self.converged[row] = solve_exactly(
+                x, weights, decay, rise, lam, self.rate[row], self.calcium[row]
+            )
 
-    def solve(self, wanted: Flags, smallest: float = 0.0) -> None:
-        """Bring `rate` and `calcium` up to date for the `wanted` pixels, and maybe for others."""
-        if self.order == 2 and self.exact and not smallest:
-            self._solve_exactly(wanted)
-        elif self.order == 2 or smallest or len(self.x) > _MOST_SWEPT_FRAMES:
-            x, weights = self._data()
-            solve_pools(x, weights, self._settings(), smallest, wanted, self.rate, self.calcium)
-        else:
-            x, weights = self._data()
-            scratch = aligned_empty(3 * len(x) * LANES, x.dtype).reshape(3, -1, LANES)
-            settings = self._settings().astype(x.dtype)
-            rate, calcium = self.rate.ravel(), self.calcium.ravel()
-            solve_tiles(x.ravel(), weights.ravel(), settings, wanted, rate, calcium, scratch)
+    def sums(
+        self, wanted: Flags | None = None, poles: tuple[PerPixel, PerPixel] | None = None
+    ) -> Sums:
+        """The sums over the present pools, with other `poles` if given; 0 unless `wanted`."""
+        rows, settings = self._rows(wanted), self._settings(*poles or (self.decay, self.rise))
+        out = np.zeros((len(self.x), len(Sums._fields)))
+        self._kernels.pool_sums(self.x, self.weights, settings, rows, self.rate, self.calcium, out)
+        return Sums(*out.T)
 
-    def sums(self, wanted: Flags, poles: tuple[PerPixel, PerPixel] | None = None) -> Sums:
-        """The sums over the present pools, with other `poles` if given; maybe 0 unless `wanted`."""
-        settings, (x, weights) = self._settings(), self._data()
-        if poles is not None:
-            settings[:2] = poles
-        out = np.zeros((len(Sums._fields), len(wanted)))
-        rate, calcium = self.rate.ravel(), self.calcium.ravel()
-        pool_sums(x.ravel(), weights.ravel(), settings, self.order, wanted, rate, calcium, out)
-        return Sums(*out)
+    def _rows(self, wanted: Flags | None) -> NDArray[np.intp]:
+        return np.arange(len(self.x)) if wanted is None else wanted.nonzero()[0]
 
-    def _settings(self) -> NDArray[np.float64]:
-        return np.array([np.maximum(self.decay, LEAST_POLE), self.rise, self.lam, self.offset])
-
-    def _data(self) -> tuple[Traces, Traces]:
-        return read_only(self.x), read_only(self.x[:0] if self.weights is None else self.weights)
-
-    def _solve_exactly(self, wanted: Flags) -> None:
-        out = np.empty((2, len(self.x)))
-        settings = self._settings()
-        for pixel in np.flatnonzero(wanted):
-            decay, rise, lam, offset = settings[:, pixel]
-            x = self.x[:, pixel].astype(float) - offset
-            seen = np.isfinite(x)
-            weights = seen * (1.0 if self.weights is None else self.weights[:, pixel].astype(float))
-            x[~seen] = 0
-            self.converged[pixel] = solve_exactly(x, weights, decay, rise, lam, out)
-            self.rate[:, pixel], self.calcium[:, pixel] = out
+    def _settings(self, decay: PerPixel, rise: PerPixel) -> Rows:
+        return np.array([np.maximum(decay, LEAST_POLE), rise, self.lam, self.offset]).T.copy()

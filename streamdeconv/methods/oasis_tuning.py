@@ -5,26 +5,51 @@ A pixel stops on its own account, so its result does not depend on its neighbour
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from streamdeconv.kernels.oasis_ar1 import Rows
 from streamdeconv.methods.contract import PerPixel
+from streamdeconv.methods.estimation import sampling_stride
 from streamdeconv.methods.oasis_fit import Fit, Flags, Sums
 
 # Thresholds are in standard deviations of the noise seen through the response: see `lam_unit`.
 USUAL_THRESHOLD = 2.0
 # An estimate of the noise that is a few percent off would otherwise fit noise, or drop events.
-THRESHOLD_RANGE = (1.0, 3.0)
-ANY_THRESHOLD = (1e-3, np.inf)
+_THRESHOLD_RANGE = (1.0, 3.0)
+_ANY_THRESHOLD = (1e-3, np.inf)
 _CLEAR_THRESHOLD = 3.5  # the kinetics are read from events that stand out this much
 
-_TOLERANCE, _GREEDY_TOLERANCE = 1e-4, 3e-3
-_MOST_UPDATES, _MOST_GREEDY_UPDATES = 60, 8
+# Updates are measured in units of the noise for the offset, and of ten times log(lam).
+_TOLERANCE, _MOST_UPDATES = 1e-4, 60
+# What an update this small leaves undone is less than the error of an estimated noise.
+_LAST_ROUGH_UPDATE, _MOST_ROUGH_UPDATES = 0.03, 12
 _PROBE, _LONGEST_STEP = 0.15, 0.5  # in the log of a time constant
-_SETTLED = 0.02  # of a pole's distance from 1
+_SETTLED = 0.07  # of a pole's distance from 1
 _KINETICS_UPDATES = 8
 _POLE_RANGE = (0.02, 0.9999)
 LONGEST_RISE = 0.5  # of the decay time
+
+
+class Unknowns(NamedTuple):
+    """What is to be estimated."""
+
+    decay: bool
+    rise: bool
+    lam: bool
+    offset: bool
+
+    @property
+    def kinetics(self) -> bool:
+        return self.decay or self.rise
+
+
+def noise_gain(weights: Rows) -> PerPixel:
+    """How weights, and frames that are missing by turns, scale the noise in the gradient."""
+    seen = weights > 0
+    count = weights.shape[1] if seen.all() else np.maximum(np.count_nonzero(seen, axis=1), 1)
+    return np.asarray(weights.sum(axis=1) / count / np.sqrt(sampling_stride(seen)))
 
 
 def lam_unit(decay: PerPixel, rise: PerPixel, noise: PerPixel) -> PerPixel:
@@ -35,19 +60,20 @@ def lam_unit(decay: PerPixel, rise: PerPixel, noise: PerPixel) -> PerPixel:
 
 
 def match_noise(
-    fit: Fit, variance: PerPixel, unit: PerPixel, bounds: tuple[float, float], free_offset: bool
+    fit: Fit, variance: PerPixel, unit: PerPixel, is_estimate: bool, free_offset: bool
 ) -> None:
     """Solve with the lam at which the mean squared residual is `variance` (eqs. S19 to S23).
 
-    lam stays within `bounds` times `unit`. With `free_offset` the residual's mean goes to zero.
+    If that `is_estimate`, lam stays near `unit`. With `free_offset` the mean residual goes to zero.
     """
-    tolerance = _GREEDY_TOLERANCE if fit.is_greedy else _TOLERANCE
+    rough = is_estimate or fit.is_greedy  # whose residual jumps with lam, and may skip the noise
+    bounds = _THRESHOLD_RANGE if is_estimate else _ANY_THRESHOLD
     moving = unit > 0
     fit.lam = USUAL_THRESHOLD * unit
-    fit.solve(fit.everywhere())
+    fit.solve()
     lowest, highest = (bound * np.where(moving, unit, 1) for bound in bounds)
     pace, last = np.ones_like(unit), np.zeros_like(unit)
-    for _ in range(_MOST_GREEDY_UPDATES if fit.is_greedy else _MOST_UPDATES):
+    for _ in range(_MOST_ROUGH_UPDATES if rough else _MOST_UPDATES):
         sums = fit.sums(moving)
         with np.errstate(all="ignore"):
             lam, shift = _update(sums, fit.lam, variance, lowest, highest, free_offset)
@@ -55,14 +81,16 @@ def match_noise(
             size = np.maximum(np.abs(change) / 10, np.abs(shift) / np.sqrt(variance))
         # The pools change as lam does, so a step can overshoot: slow down after each reversal.
         pace = np.where(change * last < -0.5 * last**2, pace / 2, pace)
-        moving &= pace * size > tolerance
-        if not moving.any():
-            return
+        moving &= pace * size > _TOLERANCE
         fit.lam = fit.lam + pace * np.where(moving, lam - fit.lam, 0)
         fit.offset = fit.offset + pace * np.where(moving, shift, 0)
         last = change
         fit.solve(moving)
-    if not fit.is_greedy:  # whose residual jumps with lam, and need not ever equal the noise
+        if rough:
+            moving &= pace * size > _LAST_ROUGH_UPDATE
+        if not moving.any():
+            return
+    if not rough:
         fit.converged &= ~moving
 
 
@@ -96,8 +124,8 @@ def _offset_freedom(sums: Sums, free_offset: bool) -> PerPixel:
     return np.asarray(free / np.where(free, sums.uu, 1))
 
 
-def refine_kinetics(fit: Fit, noise: PerPixel, decay: bool, rise: bool, free_offset: bool) -> None:
-    """Fit the poles that are named to the clear events, in the pixels that have any.
+def refine_kinetics(fit: Fit, noise: PerPixel, free: Unknowns) -> None:
+    """Fit the poles that are `free` to the clear events, in the pixels that have any.
 
     The squared error alone always favours a faster decay with more spikes. So the cost is the
     penalised one, with lam scaled to the norm of the response, which is fair to every shape.
@@ -106,7 +134,7 @@ def refine_kinetics(fit: Fit, noise: PerPixel, decay: bool, rise: bool, free_off
     def cost(decay_pole: PerPixel, rise_pole: PerPixel, sums: Sums | None = None) -> PerPixel:
         sums = sums or fit.sums(moving, (decay_pole, rise_pole))
         lam = _CLEAR_THRESHOLD * lam_unit(decay_pole, rise_pole, noise)
-        relief = _offset_freedom(sums, free_offset) * (sums.xu + lam * sums.uk) ** 2
+        relief = _offset_freedom(sums, free.offset) * (sums.xu + lam * sums.uk) ** 2
         return np.asarray(sums.xx + lam * (2 * sums.xk - lam * sums.kk) - relief)
 
     moving = noise > 0
@@ -116,16 +144,16 @@ def refine_kinetics(fit: Fit, noise: PerPixel, decay: bool, rise: bool, free_off
         sums = fit.sums(moving)
         if update == 0:
             moving &= _has_events(fit, sums, noise)
-        fit.offset = fit.offset + moving * free_offset * offset_step(sums)
+        fit.offset = fit.offset + moving * free.offset * offset_step(sums)
         here, before = cost(fit.decay, fit.rise, sums), np.array([fit.decay, fit.rise])
-        if decay:
+        if free.decay:
             factor = _best_factor(lambda factor: cost(fit.decay**factor, fit.rise), here)
             pole = np.clip(fit.decay**factor, *_POLE_RANGE)
-            if not rise:
+            if not free.rise:
                 pole = np.maximum(pole, fit.rise**LONGEST_RISE)
             fit.decay = np.where(moving, pole, fit.decay)
-        if rise:
-            here = cost(fit.decay, fit.rise) if decay else here
+        if free.rise:
+            here = cost(fit.decay, fit.rise) if free.decay else here
             factor = _best_factor(lambda factor: cost(fit.decay, fit.rise**factor), here)
             pole = np.clip(fit.rise**factor, _POLE_RANGE[0], fit.decay ** (1 / LONGEST_RISE))
             fit.rise = np.where(moving, pole, fit.rise)
@@ -137,8 +165,9 @@ def refine_kinetics(fit: Fit, noise: PerPixel, decay: bool, rise: bool, free_off
 
 def _has_events(fit: Fit, sums: Sums, noise: PerPixel) -> Flags:
     """Whether the penalty is well above the 2e-4 variances a frame that noise alone incurs."""
-    penalty = fit.lam * (sums.xk - fit.lam * sums.kk) * sums.mass / len(fit.x)
-    return np.asarray(penalty > noise**2 * (8 + 1e-3 * len(fit.x)))
+    frames = fit.x.shape[1]
+    penalty = fit.lam * (sums.xk - fit.lam * sums.kk) * sums.mass / frames
+    return np.asarray(penalty > noise**2 * (8 + 1e-3 * frames))
 
 
 def _best_factor(cost: Callable[[float], PerPixel], here: PerPixel) -> PerPixel:
