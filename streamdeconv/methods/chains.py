@@ -46,15 +46,15 @@ class Chains:
     def sparse(self, pull: Array, penalty: Array, gap: float = EXACT_GAP) -> Fit:
         """The FANSI filter. For single cells, `pull` is weights * x."""
         fit = Fit(np.empty(pull.shape), np.empty(pull.shape), np.empty(len(pull), bool))
-        penalty = np.broadcast_to(penalty, pull.shape)
-        minimise_sparse(*map(_plain, (self.curvature, pull, penalty, self.taps)), gap, *fit)
+        prices = _plain(np.broadcast_to(penalty, pull.shape))
+        minimise_sparse(_plain(self.curvature), _plain(pull), prices, _plain(self.taps), gap, *fit)
         return fit
 
     def quadratic(self, precision: Array, *pulls: Array) -> tuple[Array, Array]:
         """The calcium for each pull under Gaussian rates, and the Hessian's log determinant."""
         solved, log_det = _plain(np.stack(pulls, axis=1)), np.empty(len(self.taps))
-        precision = np.broadcast_to(precision, pulls[0].shape)
-        minimise_quadratic(*map(_plain, (self.curvature, precision, self.taps)), solved, log_det)
+        precision = _plain(np.broadcast_to(precision, pulls[0].shape))
+        minimise_quadratic(_plain(self.curvature), precision, _plain(self.taps), solved, log_det)
         return solved.swapaxes(0, 1), log_det
 
     def unshrunk(self, spiking: NDArray[np.bool_], *pulls: Array) -> Array:
@@ -66,7 +66,7 @@ class Chains:
 
 def _plain(array: Array) -> Array:
     """Other layouts, and read-only arrays, would each compile the kernel again."""
-    return np.require(array, np.float64, "CW")
+    return np.require(array, np.float64, ["C", "W"])
 
 
 def ar_taps(tau: Array, tau_rise: Array | None, fs: float) -> Array:

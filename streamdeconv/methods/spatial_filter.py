@@ -121,12 +121,12 @@ class Patch:
         chains, pull = self._data_term(cells)
         spiking = chains.sparse(pull, self._prices(cells.penalty), LEARNING_GAP).rate > 0
         calcium = chains.unshrunk(spiking, pull).reshape(len(self.x), -1).T
-        active = spiking.reshape(len(self.x), -1).any(axis=0)
-        design = ratio(calcium, _norms(calcium)[:, None] * active[:, None])
+        active = spiking.reshape(len(self.x), -1).any(axis=0, keepdims=True).T
+        design = ratio(calcium, _norms(calcium)[:, None] * active)
         if self.options.baseline is None:
             design = np.vstack([design, np.full(len(self.x), len(self.x) ** -0.5)])
         fitted = _solve_each(_grams(self.weights.T, design), self.x.T @ design.T).T
-        return np.where(active[:, None], _peak_of_one(fitted[: len(calcium)]), cells.footprints)
+        return np.where(active, _peak_of_one(fitted[: len(calcium)]), cells.footprints)
 
     def _first_footprints(self, cells: int) -> Array:
         """Principal components, turned so that their rises are as skewed as spikes are."""

@@ -106,4 +106,4 @@ def _golden_search(cost: Callable[[Array], Array], rows: int) -> Array:
         better = value < lowest
         near, far = np.where(better, best, trial), np.where(better, far, near)
         best, lowest = np.where(better, trial, best), np.where(better, value, lowest)
-    return best
+    return np.asarray(best)

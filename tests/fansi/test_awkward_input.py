@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from streamdeconv import deconvolve
+from streamdeconv import InputWarning, deconvolve
 from tests.fansi.reference import FS, TAU, simulate
 
 LINEAR = {
@@ -89,6 +89,12 @@ def test_traces_without_noise(options):
         [20 * simulate(300)[1], frames == 150, frames > 150, frames % 2, frames / 9]
     )
     assert np.isfinite(deconvolve(y, FS, **options).rate).all()
+
+
+@variants(LINEAR)
+def test_dff_of_a_baseline_near_zero(options):
+    with pytest.warns(InputWarning, match="dark"):
+        assert np.isfinite(deconvolve(counts() - 45, FS, dff=True, **options).rate).all()
 
 
 def test_a_prior_of_zero_forbids_every_spike():

@@ -73,6 +73,8 @@ def sweep(axes, title, measure, varied, points, **fixed):
     plot_spread(axes, points, runs)
     label = {"hz": "firing rate, Hz"}.get(varied, varied)
     axes.set(title=title, xlabel=label, xscale="log", yscale="log")
+    axes.set_xticks(points, map(str, points))
+    axes.set_xticks([], minor=True)
     rows = [(name, *values.mean(axis=0)) for name, values in runs.items()]
     show(f"Figure 4: {title}", (label, *map(str, points)), rows)
 
@@ -91,7 +93,9 @@ def scaling(axes):
         axes.loglog(lengths, np.divide(seconds, seconds[0]), "o-", **STYLES[method])
         rows.append((method, np.polyfit(np.log(lengths), np.log(seconds), 1)[0]))
     axes.loglog(lengths, lengths / lengths[0], "k--", linewidth=0.8)
-    axes.set(title="CPU time, relative (dashed: linear)", xlabel="frames")
+    axes.set(title="CPU time, relative (dashed: linear)", xlabel="thousands of frames")
+    axes.set_xticks(lengths, [f"{each / 1000:g}" for each in lengths])
+    axes.set_xticks([], minor=True)
     show("Figure 4: time grows as this power of the length", ("method", "power"), rows)
 
 
@@ -180,7 +184,7 @@ def figure_6(figure):
     for seed in SEEDS:
         spikes, movie = simulate_movie(seed, hz=5, tau=0.85, offset=1, noise=1)
         mean = movie.mean(axis=0)
-        filters = {"bright pixels": 1.0 * (mean > mean.max() / 2), "true filter": true_filter()}
+        filters = {"bright pixels": 1.0 * (mean > mean.max() / 4), "true filter": true_filter()}
         found = {
             name: (each, deconvolve(project(movie, each), FS, "fansi", tau=0.85, baseline=1).rate)
             for name, each in filters.items()
