@@ -10,7 +10,8 @@ from pydantic import Field
 
 from streamdeconv.demixing import field
 from streamdeconv.demixing.cells import Cells
-from streamdeconv.demixing.patch import RISE_SECONDS, Job
+from streamdeconv.demixing.events import rise_frames
+from streamdeconv.demixing.patch import Job
 from streamdeconv.demixing.stimulus import kernel_name, prepare
 from streamdeconv.errors import InputError, warn
 from streamdeconv.model.validation import NUMBER, Count, Positive, Settings, checked_fs
@@ -108,7 +109,7 @@ def demix(
             f"{full} of {len(found)} patches may hold more cells than max_cells = "
             f"{options.max_cells}; raise it, or choose a smaller patch"
         )
-    cells = field.join((height, width), places, found, overlap, int(np.ceil(RISE_SECONDS * fs)))
+    cells = field.join((height, width), places, found, overlap, rise_frames(fs))
     cells.sort(key=lambda cell: int(cell.footprint.argmax()))
     noise = np.zeros((height, width))
     for place, findings in zip(places, found, strict=True):

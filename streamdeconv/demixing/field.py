@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from streamdeconv.demixing.footprints import likeness, shared_spikes
+from streamdeconv.demixing.events import shared_spikes
+from streamdeconv.demixing.footprints import likeness
 from streamdeconv.demixing.patch import Cell, Findings, Job, demix_patch
 from streamdeconv.demixing.pixels import Pixels, affordable, principal_images, standardise
 from streamdeconv.errors import InputError

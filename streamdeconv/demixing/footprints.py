@@ -10,25 +10,46 @@ from streamdeconv.demixing.posterior import Posterior
 _FAINT = 0.02  # of the peak: where a footprint ends if the noise does not end it first
 _CORE = 0.35  # of the peak; a footprint reaches at most one radius beyond this part
 _WIDEST = 0.25  # the share of a patch that a cell may cover at half its height
+_OVERCONFIDENCE = 4.0  # a factorised posterior understates variances
 _LEAST_SHARE = 0.4  # of a mark's energy, which must lie within the cell
 
 
-def refit(pixels: Pixels, q: Posterior, trains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def refit(pixels: Pixels, q: Posterior) -> tuple[np.ndarray, np.ndarray]:
     """Each train's mean mark in units of the pixels' noise, and its standard error.
 
     Every pixel is regressed on the calcium that the trains imply. The baseline and the unexplained
     part of the latent movie are regressors too, so that background does not leak in.
     """
-    seen, cells = pixels.seen, trains.shape[1]
+    seen, cells = pixels.seen, q.cells
     start = np.eye(len(seen), 1, -int(seen.argmax()))
-    inputs = np.hstack([trains, q.latent.drift, start, q.jumps])
+    inputs = np.hstack([q.trains, q.latent.drift, start, q.jumps])
     traces = lfilter([1], [1, -q.chains.decay], inputs, axis=0)[seen]
     traces[:, -len(q.basis) :] -= q.data[seen]
     sizes = np.linalg.norm(traces, axis=0) + 1e-30
-    solver = np.zeros((cells, len(seen)), np.float32)
-    solver[:, seen] = np.linalg.pinv(traces / sizes, 1e-7)[:cells] / sizes[:cells, None]
-    images = solver @ pixels.values.reshape(len(seen), -1)
-    return images.reshape(cells, *pixels.noise.shape), np.linalg.norm(solver, axis=1)
+    solver = np.zeros((len(sizes), len(seen)), np.float32)
+    solver[:, seen] = np.linalg.pinv(traces / sizes, 1e-7) / sizes[:, None]
+    images = (solver @ pixels.values.reshape(len(seen), -1)).astype(float)
+    errors = np.linalg.norm(solver[:cells], axis=1)
+    chains = images[-len(q.basis) :]
+    marks = [_localised(images[k], errors[k], chains, q.doubt[k]) for k in range(cells)]
+    return np.reshape(marks, (cells, *pixels.noise.shape)), errors
+
+
+def _localised(
+    image: np.ndarray, error: float, chains: np.ndarray, doubt: np.ndarray
+) -> np.ndarray:
+    """The mark moved, within its posterior's doubt, so that most of its pixels are zero.
+
+    A few dozen spikes say little of how much of a restless background belongs to them.
+    """
+    axes, rest = chains * np.sqrt(_OVERCONFIDENCE * doubt)[:, None], image
+    for _ in range(6):  # a robust regression, in which the cell's own pixels are the outliers
+        spread = max(1.5 * np.median(abs(rest)), error)
+        weighted = axes / (spread**2 + rest**2)
+        move = np.linalg.solve(weighted @ axes.T + np.eye(len(axes)), weighted @ image)
+        rest = image - move @ axes
+    # A mark that has to move further than chance allows is itself background.
+    return np.asarray(rest if move @ move < len(move) + 2 * np.sqrt(2 * len(move)) else image)
 
 
 def outline(image: np.ndarray, error: float, noise: np.ndarray) -> np.ndarray | None:
@@ -67,9 +88,3 @@ def likeness(first: np.ndarray, second: np.ndarray) -> float:
     first, second = first.astype(float).ravel(), second.astype(float).ravel()
     size = np.linalg.norm(first) * np.linalg.norm(second)
     return float(first @ second / size) if size else 0.0
-
-
-def shared_spikes(first: np.ndarray, second: np.ndarray, slack: int) -> float:
-    """The share of the sparser train's spikes that lie within `slack` frames of the other's."""
-    few, many = sorted((first, second), key=np.count_nonzero)
-    return float(ndimage.maximum_filter1d(many, 2 * slack + 1)[few].mean())

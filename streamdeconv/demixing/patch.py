@@ -4,15 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamdeconv.demixing.footprints import likeness, outline, refit, shared_spikes
+from streamdeconv.demixing.events import rise_frames, shared_spikes, spikes_of
+from streamdeconv.demixing.footprints import likeness, outline, refit
 from streamdeconv.demixing.pixels import Pixels, reduce, standardise
 from streamdeconv.demixing.posterior import Posterior
 from streamdeconv.demixing.search import infer
 from streamdeconv.demixing.tuning import Rates
 
 SPARE_COMPONENTS = 2  # for background and motion, so that these take no cell's place
-RISE_SECONDS = 0.15  # spikes this close may be one event that was seen twice
-_SMALLEST_SPIKE = 0.35  # of the cell's mean mark
 _LARGEST_AREA = 8  # times the median cell's
 
 
@@ -59,44 +58,20 @@ def demix_patch(movie: np.ndarray, job: Job) -> Findings:
     return Findings(cells[: job.max_cells], bounds, pixels.noise, len(q.basis), full)
 
 
-def _spikes(q: Posterior) -> np.ndarray:
-    """The likely events, less those that only continue a spike's rise.
-
-    The model's calcium jumps within a frame. Under a slower indicator most events are followed at
-    once by a smaller one, which independent spikes are not.
-    """
-    events = (q.chance > 0.5) & (q.mean > _SMALLEST_SPIKE)
-    sizes = np.where(q.chance > 0.5, q.mean, 0)
-    onsets = np.nonzero(events[2:-1] & (sizes[1:-2] == 0) & (sizes[:-3] == 0))
-    if len(onsets[0]) < 10:
-        return np.asarray(events)
-    share = np.median(sizes[3:][onsets] / sizes[2:-1][onsets])
-    if not 0 < share < 0.85:
-        return np.asarray(events)
-    typical = np.array(
-        [
-            np.median(sizes[2:-1][onsets][onsets[1] == k]) if k in onsets[1] else 1.0
-            for k in range(q.cells)
-        ]
-    )
-    sizes[1:] -= share * sizes[:-1]
-    return np.asarray(events & (sizes > 0.5 * typical))
-
-
 def _cells(pixels: Pixels, q: Posterior) -> list[Cell]:
-    spikes, fields = _spikes(q), q.fields
+    slack, fields = rise_frames(q.rates.fs), q.fields
+    spikes = spikes_of(np.where(q.chance > 0.5, q.mean, 0), slack)
     spikes[: pixels.seen.argmax() + 1] = False
-    images, errors = refit(pixels, q, q.trains)
+    images, errors = refit(pixels, q)
     shapes = [outline(*each, pixels.noise) for each in zip(images, errors, strict=True)]
     kept: dict[int, np.ndarray] = {}
-    slack = int(np.ceil(RISE_SECONDS * q.rates.fs))
     for k, shape in enumerate(shapes):
         if shape is None or not spikes[:, k].any():
             continue
         for other, known in kept.items():
             alike = likeness(shape, known)
             echo = alike > 0.85 and shared_spikes(spikes[:, k], spikes[:, other], slack) > 0.7
-            if echo or _same_direction(q, k, other):
+            if echo or alike > 0.999 or _same_direction(q, k, other):
                 spikes[:, other] |= spikes[:, k]
                 break
         else:
