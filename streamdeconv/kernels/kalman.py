@@ -1,25 +1,25 @@
-"""One frame of a Kalman filter and of its adjoint, for the live population methods.
+"""One frame of a Kalman filter, for the live population methods.
 
 Calcium is the end of a chain of stages: each stage is its pole times its last value, plus the new
 value of the stage after it. The last stage is driven by the penalised term, (L c)[t]. Variances
 are in units of the noise's, so they do not depend on the scale of the data.
 
-A chain has two stages or three. Means are (m0, m1, m2), with calcium first, and covariances are
-(v00, v01, v11, v02, v12, v22); those of a third stage that is not there stay as they are.
+A chain has two stages, or three if `third`. Means are (m0, m1, m2), with calcium first, and
+covariances (v00, v01, v11, v02, v12, v22). Values may be lanes or plain numbers.
 """
 
 from typing import Any, TypeAlias
 
 from streamdeconv.kernels.jit import inline
-from streamdeconv.kernels.lanes import Lanes
+from streamdeconv.kernels.lanes import Lanes, where
+from streamdeconv.kernels.tracking import TINY
 
-Stages: TypeAlias = tuple[Lanes, Lanes, Lanes]
-Covariance: TypeAlias = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
-Poles: TypeAlias = tuple[Any, Any, Any]
+Stages: TypeAlias = tuple[Any, Any, Any]
+Covariance: TypeAlias = tuple[Any, Any, Any, Any, Any, Any]
 
 
 @inline
-def predict_mean(mean: Stages, drive: Lanes, poles: Poles, third: bool) -> Stages:
+def predict_mean(mean: Stages, drive: Lanes, poles: Stages, third: bool) -> Stages:
     m0, m1, m2 = mean
     if third:
         drive = m2 = poles[2] * m2 + drive
@@ -28,37 +28,34 @@ def predict_mean(mean: Stages, drive: Lanes, poles: Poles, third: bool) -> Stage
 
 
 @inline
-def predict_covariance(old: Covariance, drive: Lanes, poles: Poles, third: bool) -> Covariance:
-    """`drive` is the variance of the penalised term."""
+def next_covariance(
+    old: Covariance, variance: Lanes, seen: Lanes, poles: Stages, third: bool
+) -> tuple[Covariance, Lanes]:
+    """Predict under a drive of that `variance`, then observe calcium where `seen` is 1, not 0.
+
+    Also return the share of the prediction's error that is left in the residual. Where calcium
+    was seen, the filter's gains are v00, v01 and v02.
+    """
     v00, v01, v11, v02, v12, v22 = old
     p0, p1, p2 = poles
+    shared = p0 * p1 * v01
     if third:
-        v22 = p2 * p2 * v22 + drive
+        v22 = p2 * p2 * v22 + variance
         with0, with1 = p0 * p2 * v02, p1 * p2 * v12
         v12 = with1 + v22
         v02 = with0 + v12
-        drive = with1 + v12
-        shared = p0 * p1 * v01 + with0
-    else:
-        shared = p0 * p1 * v01
-    v11 = p1 * p1 * v11 + drive
+        variance = with1 + v12
+        shared += with0
+    v11 = p1 * p1 * v11 + variance
     v01 = shared + v11
-    return (p0 * p0 * v00 + shared) + v01, v01, v11, v02, v12, v22
-
-
-@inline
-def correct_covariance(old: Covariance, weight: Lanes, third: bool) -> tuple[Covariance, Stages]:
-    """Observe calcium with a weight of 1, or 0 if it is missing. Return the gains too."""
-    v00, v01, v11, v02, v12, v22 = old
-    trust = weight / (1 + v00)
-    k0, k1, k2 = v00 * trust, v01 * trust, v02 * trust
+    v00 = (p0 * p0 * v00 + shared) + v01
+    left = 1 / (seen * v00 + 1)
     if third:
-        v02, v12, v22 = (1 - weight) * v02 + k2, v12 - k2 * v01, v22 - k2 * v02
-    new = (1 - weight) * v00 + k0, (1 - weight) * v01 + k1, v11 - k1 * v01, v02, v12, v22
-    return new, (k0, k1, k2)
+        v02, v12, v22 = v02 * left, v12 - seen * v01 * v02 * left, v22 - seen * v02 * v02 * left
+    return (v00 * left, v01 * left, v11 - seen * v01 * v01 * left, v02, v12, v22), left
 
 
 @inline
-def correct_mean(mean: Stages, gains: Stages, error: Lanes, third: bool) -> Stages:
-    m2 = mean[2] + gains[2] * error if third else mean[2]
-    return mean[0] + gains[0] * error, mean[1] + gains[1] * error, m2
+def tamed(value: Lanes) -> Lanes:
+    """Zero for what would turn denormal, which is slow, or has overflowed, which would last."""
+    return where((abs(value) > TINY) & (abs(value) < 1e36), value, 0)

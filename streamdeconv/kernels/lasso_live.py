@@ -1,4 +1,16 @@
-"""Live binned, block and spike: proximal Newton steps on a sliding window, fused with tracking."""
+"""Live binned, block and spike: proximal Newton steps on a sliding window, fused with tracking.
+
+The problem is  1/2 |x - c|^2 + weight |u|_1  with u = L c. Each frame of the window keeps its
+term u, which is 0 except at knots, where its sign is that of the dual z. One iteration
+
+1. minimises over the knots' terms, with their signs held and a proximal pull to their old values.
+   That is a Kalman filter forwards and its adjoint backwards, which yields z;
+2. soft-thresholds u + size z at the knots, which drops those whose sign would change, and opens
+   a knot at each peak of z that lies beyond the weight.
+
+A fixed point is the exact optimum. A frame that leaves the window is folded into the filter's
+starting state, so all of the past still counts: only its knots can no longer move.
+"""
 
 from typing import NamedTuple
 
@@ -7,158 +19,193 @@ from numba import prange
 from numpy.typing import NDArray
 
 from streamdeconv.kernels.jit import inline, kernel, threaded_kernel
-from streamdeconv.kernels.kalman import (
-    Covariance,
-    Poles,
-    Stages,
-    correct_covariance,
-    correct_mean,
-    predict_covariance,
-    predict_mean,
-)
-from streamdeconv.kernels.lanes import LANES, Lanes, is_nan, minimum, single, where
+from streamdeconv.kernels.kalman import Covariance, Stages, next_covariance, predict_mean, tamed
+from streamdeconv.kernels.lanes import LANES, Lanes, is_nan, maximum, minimum, single, where
 from streamdeconv.kernels.threads import share
 from streamdeconv.kernels.tiles import Tile, store, tile
-from streamdeconv.kernels.tracking import ABSENT, TINY, Step, Tracking, observe
+from streamdeconv.kernels.tracking import ABSENT, Step, Tracking, observe
 
-# Rows of the state: the filter at the frame before the window, then a ring of frames.
-MEAN, COVARIANCE, RING = 0, 3, 9
-SIGNAL, TERM, SIGN, FRAME_ROWS = range(4)
-# Rows of a thread's scratch, for each frame.
-GAIN, PULL, WORK_ROWS = 0, 3, 4
+# A filter is saved as three means and six covariances. The state has the one from before the
+# window, then a ring with two rows for each frame.
+_FILTER_ROWS = RING = 9
+SIGNAL, TERM, FRAME_ROWS = range(3)
+# A thread's work rows: the filter before the recent frames and at the estimated one, then for
+# each frame what the adjoint needs.
+_BEFORE_RECENT, _AT_ESTIMATE, TRAIL = 0, _FILTER_ROWS, 2 * _FILTER_ROWS
+_RESIDUAL, _LEFT, _GAIN_1, _GAIN_2, TRAIL_ROWS = range(5)
 
-_STEP, _FREE_STEP, _HELD_STEP = 3.0, 1e3, 1e-10
+# A knot's step size shrinks it by so many times the noise. More would cost float32 its precision.
+_SHRINK_PER_NOISE, _SHORTEST_STEP, _LONGEST_STEP = 300.0, 1.0, 1e3
+_HELD_STEP = 1e-14  # between knots: not 0, which would let covariances decay into denormals
+_OPENING = 1e-6  # a new knot starts near 0, with the sign of its dual
+_HEAVIEST = 1e30
+_WHOLE_EVERY = 6  # iterations; the others pass over the recent frames alone
 
 
 class Lasso(NamedTuple):
     state: NDArray[np.float32]
-    work: NDArray[np.float32]
-    poles: NDArray[np.float32]
-    third: bool
-    sparse_rate: bool
+    work: NDArray[np.float32]  # a tile for each thread
+    poles: NDArray[np.float32]  # three, of which `order` are used
+    order: int
+    rate_is_term: bool  # as for spike; else the rate is the last stage
     lag: int
+    recent: int  # how many of the newest frames every iteration passes over
     iterations: int
     weight: float
-    weight_per_noise: float
+    weight_per_noise: float  # the penalty is weight + weight_per_noise * the pixel's noise
+
+
+class _Window(NamedTuple):
+    """What all tiles share in one frame. Frames are numbered from the start of the run."""
+
+    poles: Stages
+    order: int  # the terms of the frames before this one reach outside the trace, and are free
+    slots: int
+    first: int
+    recent: int
+    estimated: int
+    end: int
+
+
+class _Tile(NamedTuple):
+    state: Tile
+    work: Tile
+    weight: Lanes
+    size: Lanes  # of a knot's proximal step
 
 
 @inline
-def _drive(state: Tile, row: int, weight: Lanes, free: bool) -> tuple[Lanes, Lanes]:
-    if free:
-        return state[row + TERM], single(_FREE_STEP)
-    sign = state[row + SIGN]
-    return state[row + TERM] - _STEP * weight * sign, abs(sign) * _STEP + _HELD_STEP
+def _load(rows: Tile, at: int) -> tuple[Stages, Covariance]:
+    covariance = rows[at + 3], rows[at + 4], rows[at + 5], rows[at + 6], rows[at + 7], rows[at + 8]
+    return (rows[at], rows[at + 1], rows[at + 2]), covariance
 
 
 @inline
-def _filter(
-    mean: Stages, cov: Covariance, x: Lanes, drive: tuple[Lanes, Lanes], poles: Poles, third: bool
-) -> tuple[Stages, Covariance, Stages, Lanes]:
-    mean = predict_mean(mean, drive[0], poles, third)
-    cov = predict_covariance(cov, drive[1], poles, third)
-    error = where(is_nan(x), 0, x - mean[0])
-    pull = error / (1 + cov[0])
-    cov, gains = correct_covariance(cov, where(is_nan(x), 0, 1), third)
-    return correct_mean(mean, gains, error, third), cov, gains, pull
+def _save(rows: Tile, at: int, mean: Stages, covariance: Covariance) -> None:
+    rows[at], rows[at + 1], rows[at + 2] = mean
+    rows[at + 3], rows[at + 4], rows[at + 5], rows[at + 6], rows[at + 7], rows[at + 8] = covariance
 
 
 @inline
-def _load(state: Tile) -> tuple[Stages, Covariance]:
-    v = COVARIANCE
-    return (state[0], state[1], state[2]), (
-        state[v],
-        state[v + 1],
-        state[v + 2],
-        state[v + 3],
-        state[v + 4],
-        state[v + 5],
-    )
+def _beyond(value: Lanes, low: Lanes, high: Lanes) -> Lanes:
+    return value - minimum(maximum(value, low), high)
+
+
+@inline
+def _forwards(pixels: _Tile, window: _Window, start: int, stop: int) -> tuple[Stages, Covariance]:
+    """Filter frames `start` to `stop`, from the saved filter that precedes them."""
+    state, work, weight, size = pixels
+    third, shrink = window.order == 3, size * weight
+    mean, v = _load(work, _BEFORE_RECENT) if start > window.first else _load(state, 0)
+    slot = start % window.slots
+    for frame in range(start, stop):
+        if frame == window.recent:
+            _save(work, _BEFORE_RECENT, mean, v)
+        row = RING + FRAME_ROWS * slot
+        x, drive, variance = state[row + SIGNAL], state[row + TERM], single(_LONGEST_STEP)
+        if frame >= window.order:
+            variance = where(drive == 0, _HELD_STEP, size)
+            drive = where(drive > 0, drive - shrink, where(drive < 0, drive + shrink, drive))
+        seen = where(is_nan(x), 0, 1)
+        m0, m1, m2 = predict_mean(mean, drive, window.poles, third)
+        v, left = next_covariance(v, variance, seen, window.poles, third)
+        error = where(is_nan(x), 0, x - m0)
+        at = TRAIL + TRAIL_ROWS * (frame - window.first)
+        work[at + _RESIDUAL], work[at + _LEFT], work[at + _GAIN_1] = error * left, left, seen * v[1]
+        if third:
+            m2 += v[3] * error
+            work[at + _GAIN_2] = seen * v[3]
+        mean = m0 + v[0] * error, m1 + v[1] * error, m2
+        if frame == window.estimated:
+            _save(work, _AT_ESTIMATE, mean, v)
+        slot = slot + 1 if slot + 1 < window.slots else 0
+    return mean, v
+
+
+@inline
+def _backwards(pixels: _Tile, window: _Window, start: int) -> Stages:
+    """Find the dual and move the terms, back to `start`. Return the estimated frame's adjoint."""
+    state, work, weight, size = pixels
+    poles, shrink = window.poles, size * weight
+    a0 = a1 = a2 = dual = later = single(0)
+    adjoint = a0, a1, a2
+    slot = window.end % window.slots
+    for frame in range(window.end, start - 1, -1):
+        # Whether this frame's dual is a peak is known only with that of the frame before.
+        earlier = single(0)
+        if frame > start:
+            if frame - 1 == window.estimated:
+                adjoint = a0, a1, a2
+            at = TRAIL + TRAIL_ROWS * (frame - 1 - window.first)
+            a0 = work[at + _LEFT] * a0 + (work[at + _RESIDUAL] - work[at + _GAIN_1] * a1)
+            if window.order == 3:
+                a0 -= work[at + _GAIN_2] * a2
+                earlier = a0 + a1 + a2
+                a2 = poles[2] * earlier
+            else:
+                earlier = a0 + a1
+            a0, a1 = poles[0] * a0, poles[1] * (a0 + a1)
+        row = RING + FRAME_ROWS * slot + TERM
+        if frame < window.order:
+            state[row] += _LONGEST_STEP * dual
+        elif frame < window.end:
+            low = minimum(minimum(earlier, later), -weight)
+            high = maximum(maximum(earlier, later), weight)
+            moved = _beyond(state[row] + size * dual, -shrink, shrink)
+            state[row] = where(state[row] == 0, _OPENING * _beyond(dual, low, high), moved)
+        dual, later = earlier, dual
+        slot = (slot or window.slots) - 1
+    return adjoint
+
+
+@inline
+def _estimate(pixels: _Tile, window: _Window, a: Stages, rate_is_term: bool) -> tuple[Lanes, Lanes]:
+    """Calcium and rate: the filter's mean, moved by what later frames say."""
+    m, v = _load(pixels.work, _AT_ESTIMATE)
+    calcium = m[0] + v[0] * a[0] + v[1] * a[1] + v[3] * a[2]
+    if window.estimated < window.order - 1 + rate_is_term:  # a rate needs frames before it
+        return calcium, single(0)
+    if rate_is_term:
+        return calcium, pixels.state[RING + FRAME_ROWS * (window.estimated % window.slots) + TERM]
+    if window.order == 3:
+        return calcium, m[2] + v[3] * a[0] + v[4] * a[1] + v[5] * a[2]
+    return calcium, m[1] + v[1] * a[0] + v[2] * a[1]
 
 
 @kernel
-def _advance_tiles(part: int, parts: int, step: Step, how: Tracking, lasso: Lasso) -> None:
-    window = (lasso.state.shape[1] - RING) // FRAME_ROWS
-    poles, third = (lasso.poles[0], lasso.poles[1], lasso.poles[2]), lasso.third
-    order = 3 if third else 2
-    work = tile(lasso.work, part)
-    frames = min(step.frame + 1, window)
-    begin = step.frame + 1 - frames
-    end_row = RING + window * FRAME_ROWS
-    newest = RING + step.frame % window * FRAME_ROWS
-    oldest = RING + begin % window * FRAME_ROWS
-    read = frames - 1 - lasso.lag
-    iterations = 0 if step.code == ABSENT and not len(step.rate) else lasso.iterations
-    first, last = share(len(step.tracked), part, parts)
-    for index in range(first, last):
+def _advance_part(part: int, parts: int, step: Step, how: Tracking, lasso: Lasso) -> None:
+    slots, end = (lasso.state.shape[1] - RING) // FRAME_ROWS, step.frame + 1
+    first = max(end - slots, 0)
+    poles, recent = (lasso.poles[0], lasso.poles[1], lasso.poles[2]), max(end - lasso.recent, first)
+    window = _Window(poles, lasso.order, slots, first, recent, step.frame - lasso.lag, end)
+    newest = RING + FRAME_ROWS * (step.frame % slots)
+    iterations = lasso.iterations if step.code != ABSENT or len(step.rate) else 0
+    first_tile, last_tile = share(len(lasso.state), part, parts)
+    for index in range(first_tile, last_tile):
         state = tile(lasso.state, index)
         signal, noise = observe(step, how, index)
-        weight = minimum(lasso.weight + lasso.weight_per_noise * noise, 1e30)
-        if begin > 0:
-            mean, cov = _load(state)
-            drive = _drive(state, newest, weight, begin - 1 < order)
-            mean, cov, _, _ = _filter(mean, cov, state[newest + SIGNAL], drive, poles, third)
-            for k in range(3):
-                state[MEAN + k] = where(abs(mean[k]) < TINY, 0, mean[k])
-            for k in range(6):
-                state[COVARIANCE + k] = cov[k]
-        state[newest + SIGNAL], state[newest + TERM], state[newest + SIGN] = signal, 0, 0
-        calcium = rate = single(0)
-        for _ in range(iterations):
-            mean, cov = _load(state)
-            kept_mean, kept_cov = mean, cov
-            row = oldest
-            for t in range(frames):
-                drive = _drive(state, row, weight, begin + t < order)
-                mean, cov, gains, pull = _filter(
-                    mean, cov, state[row + SIGNAL], drive, poles, third
-                )
-                at = t * WORK_ROWS
-                work[at], work[at + 1], work[at + 2] = gains
-                work[at + PULL] = pull
-                if t == read:
-                    kept_mean, kept_cov = mean, cov
-                row = row + FRAME_ROWS if row + FRAME_ROWS < end_row else RING
-            a0 = a1 = a2 = single(0)
-            row = later_row = newest
-            later = latest = single(0)
-            for t in range(frames - 1, -1, -1):
-                at = t * WORK_ROWS
-                if t == read:
-                    m, v = kept_mean, kept_cov
-                    calcium = m[0] + v[0] * a0 + v[1] * a1 + v[3] * a2
-                    rate = m[1] + v[1] * a0 + v[2] * a1
-                    if third:
-                        rate = m[2] + v[3] * a0 + v[4] * a1 + v[5] * a2
-                a0 += work[at + PULL] - work[at] * a0 - work[at + 1] * a1 - work[at + 2] * a2
-                a1 += a0
-                dual = a1 + a2
-                a0, a1, a2 = poles[0] * a0, poles[1] * a1, poles[2] * dual
-                free = begin + t < order
-                centre, variance = _drive(state, row, weight, free)
-                term = centre + variance * dual
-                sign = state[row + SIGN]
-                stays = term * sign > 0
-                if t == read and lasso.sparse_rate:
-                    rate = where(stays, term, 0)
-                state[row + TERM] = term if free else where(stays, term, 0)
-                state[row + SIGN] = where(stays, sign, 0)
-                peak = (abs(later) > weight) & (abs(later) >= abs(latest))
-                peak &= (abs(later) >= abs(dual)) | (later * dual < 0)
-                state[later_row + SIGN] = where(
-                    peak, where(later > 0, 1, -1), state[later_row + SIGN]
-                )
-                later, latest, later_row = where(sign == 0, dual, 0), later, row
-                row = (row if row > RING else end_row) - FRAME_ROWS
-        if begin + read < order - 1 + lasso.sparse_rate:
-            rate = single(0)
-        store(step.rate, index * LANES, rate)
-        store(step.calcium, index * LANES, calcium)
+        state[newest + SIGNAL], state[newest + TERM] = signal, 0
+        weight = minimum(lasso.weight + lasso.weight_per_noise * noise, _HEAVIEST)
+        size = minimum(single(_LONGEST_STEP), _SHRINK_PER_NOISE * noise / weight)
+        pixels = _Tile(state, tile(lasso.work, part), weight, maximum(size, _SHORTEST_STEP))
+        start, adjoint = first, (single(0), single(0), single(0))
+        for remaining in range(iterations - 1, -1, -1):
+            _forwards(pixels, window, start, end)
+            start = recent if remaining % _WHOLE_EVERY else first
+            adjoint = _backwards(pixels, window, start)
+        if len(step.rate):
+            calcium, rate = _estimate(pixels, window, adjoint, lasso.rate_is_term)
+            store(step.calcium, index * LANES, tamed(calcium))
+            store(step.rate, index * LANES, tamed(rate))
+        if end >= slots:
+            (m0, m1, m2), covariance = _forwards(pixels, window, first, first + 1)
+            _save(state, 0, (tamed(m0), tamed(m1), tamed(m2)), covariance)
 
 
 @threaded_kernel
 def advance(threads: int, step: Step, how: Tracking, lasso: Lasso) -> None:
     if threads == 1:
-        _advance_tiles(np.int64(0), threads, step, how, lasso)
+        _advance_part(np.int64(0), threads, step, how, lasso)
     else:
         for part in prange(threads):
-            _advance_tiles(np.int64(part), threads, step, how, lasso)
+            _advance_part(np.int64(part), threads, step, how, lasso)

@@ -1,7 +1,7 @@
 """Live `smooth`: its converged solution is a fixed-lag Kalman smoother, here fused with tracking.
 
-The filter rests at the frame being estimated, and each frame runs from there through the lag.
-Its gains depend only on which frames were seen, so one table serves all pixels. A pixel with gaps
+The filter rests at the frame being estimated, and a linear filter over the lag corrects it. Gains
+and taps depend only on which frames were seen, so one table serves all pixels. A pixel with gaps
 of its own has a filter of its own, until its covariance has come back to the common one.
 """
 
@@ -12,155 +12,167 @@ from numba import prange
 from numpy.typing import NDArray
 
 from streamdeconv.kernels.jit import inline, kernel, threaded_kernel
+from streamdeconv.kernels.kalman import next_covariance, tamed
 from streamdeconv.kernels.lanes import LANES, Lanes, any_lane, double, is_nan, single, where
 from streamdeconv.kernels.threads import share
 from streamdeconv.kernels.tiles import Tile, store, tile
 from streamdeconv.kernels.tracking import ABSENT, TINY, Step, Tracking, observe
 
-# Rows of the state: the filtered calcium and rate of the frame before the estimated one (NaN for
-# a pixel with its own filter), then a ring of the last lag + 1 signals.
+Triple = tuple[Lanes, Lanes, Lanes]
+Quad = tuple[Lanes, Lanes, Lanes, Lanes]
+
+# Rows of the state: the filtered calcium and rate of the frame before the estimated one, then a
+# ring of the last lag + 1 signals. Both are NaN for a pixel with its own filter. One that has
+# never been seen, such as a masked one, needs no filter yet: its calcium is NaN and its rate 0.
 CALCIUM, RATE, RING = range(3)
 # Rows of a pixel's own filter: those two, then their covariance.
-COVARIANCE, OWN_ROWS = 2, 5
+_COVARIANCE, OWN_ROWS = 2, 5
 # Columns of the table, which has a row for each frame from the estimated one on: whether it came,
-# the variance of its change of rate, and the gains of the filter and of the estimate.
-PRESENT, VARIANCE, TO_CALCIUM, TO_RATE, TO_FINAL_CALCIUM, TO_FINAL_RATE, COLUMNS = range(7)
+# and the variance of its change of rate; then, for calcium and rate, the gains and the taps.
+_PRESENT, _VARIANCE, _GAINS, _TAPS, COLUMNS = 0, 1, 2, 4, 6
 
-_UNPENALISED = 1e9  # the variance of the first two frames' changes
-_REJOIN = 1e-5
+_UNPENALISED = 1e9  # the variance of a change that the penalty leaves out
+_UNKNOWN_RATE = 1e6
+_REJOIN = 1e-5  # how near the common covariance a pixel's own must come
 
 
 class Smoother(NamedTuple):
     state: NDArray[np.float32]
     own: NDArray[np.float64]
-    table: NDArray[np.float32]
+    table: NDArray[np.float64]
+    taps: NDArray[np.float32]  # for each output: of the filter's calcium and rate, then of the lag
     common: NDArray[np.float64]  # the common covariance before this frame's step, and after it
     decay: float
     variance: float  # of a change of rate, over that of the noise: 1 / lam
-
-
-Triple = tuple[Lanes, Lanes, Lanes]
-Quad = tuple[Lanes, Lanes, Lanes, Lanes]
+    opening: bool  # no frame has come yet
 
 
 @inline
-def _next_covariance(
-    old: Triple, variance: float, seen: Lanes, decay: float
-) -> tuple[Triple, Triple]:
-    """One frame on: the covariance, then the gains and the inverse variance of the error."""
-    of_rate = old[2] + variance
-    between = decay * old[1] + of_rate
-    of_calcium = decay * (decay * old[0] + old[1]) + between
-    trust = seen / (1 + of_calcium)
-    to_calcium, to_rate, kept = of_calcium * trust, between * trust, (1 - seen) + trust
-    new = of_calcium * kept, between * kept, of_rate - to_rate * between
-    return new, (to_calcium, to_rate, trust)
+def _step(old: Triple, variance: Lanes, seen: Lanes, decay: float) -> tuple[Triple, Lanes]:
+    padded = old[0], old[1], old[2], old[2], old[2], old[2]
+    new, left = next_covariance(padded, variance, seen, (decay, 1.0, 0.0), False)
+    return (new[0], new[1], new[2]), left
 
 
 @inline
-def _next_links(old: Quad, gains: Triple, decay: float) -> tuple[Quad, Lanes, Lanes]:
-    """Carry on how the estimate's calcium and rate covary with the filter's. Give their gains."""
-    calcium, rate = decay * old[0] + old[1], decay * old[2] + old[3]
-    kept = 1 - gains[0]
-    new = calcium * kept, old[1] - calcium * gains[1], rate * kept, old[3] - rate * gains[1]
-    return new, calcium * gains[2], rate * gains[2]
+def _next_links(old: Quad, v: Triple, seen: Lanes, left: Lanes, decay: float) -> Quad:
+    """How the estimate's calcium and rate covary with the filter's, one frame later.
+
+    Where that frame was seen, items 0 and 2 are the gains of the estimate.
+    """
+    calcium, rate, gain = decay * old[0] + old[1], decay * old[2] + old[3], seen * v[1]
+    return calcium * left, old[1] - calcium * gain, rate * left, old[3] - rate * gain
 
 
 @kernel
 def _fill_table(step: Step, smoother: Smoother) -> None:
-    table, common, decay = smoother.table, smoother.common, smoother.decay
-    for ahead in range(len(table) - 1):
-        for column in (PRESENT, VARIANCE):
+    table, taps, common, decay = smoother.table, smoother.taps, smoother.common, smoother.decay
+    newest = len(table) - 1
+    for ahead in range(newest):
+        for column in (_PRESENT, _VARIANCE):
             table[ahead, column] = table[ahead + 1, column]
-    table[-1, PRESENT] = step.code != ABSENT
-    table[-1, VARIANCE] = _UNPENALISED if step.frame < 2 else smoother.variance
-    covariance = common[1, 0], common[1, 1], common[1, 2]
-    links = 0.0, 0.0, 0.0, 0.0
-    for ahead, row in enumerate(table):
-        covariance, gains = _next_covariance(covariance, row[VARIANCE], row[PRESENT], decay)
-        row[TO_CALCIUM], row[TO_RATE] = gains[0], gains[1]
-        links, row[TO_FINAL_CALCIUM], row[TO_FINAL_RATE] = _next_links(links, gains, decay)
-        if ahead == 0:
-            links = covariance[0], covariance[1], covariance[1], covariance[2]
-            for k in range(3):
-                common[0, k], common[1, k] = common[1, k], covariance[k]
+    table[newest, _PRESENT] = step.code != ABSENT
+    table[newest, _VARIANCE] = _UNPENALISED if step.frame < 2 else smoother.variance
+    v, links = (common[1, 0], common[1, 1], common[1, 2]), (0.0, 0.0, 0.0, 0.0)
+    for ahead in range(len(table)):
+        seen = table[ahead, _PRESENT]
+        v, left = _step(v, table[ahead, _VARIANCE], seen, decay)
+        links = _next_links(links, v, seen, left, decay) if ahead else (v[0], v[1], v[1], v[2])
+        for k in range(2):
+            table[ahead, _GAINS + k], table[ahead, _TAPS + k] = seen * v[k], seen * links[2 * k]
+        for k in range(0 if ahead else 3):
+            common[0, k], common[1, k] = common[1, k], v[k]
+    # So far the taps multiply errors of prediction. The adjoint turns them into taps of signals.
+    for output in range(2):
+        of_calcium = of_rate = 0.0
+        for ahead in range(newest, 0, -1):
+            tap = of_calcium * table[ahead, _GAINS] + of_rate * table[ahead, _GAINS + 1]
+            tap += table[ahead, _TAPS + output]
+            taps[output, ahead + 1] = tap if abs(tap) > 1e-15 else 0
+            of_calcium, of_rate = decay * (of_calcium - tap), of_rate + (of_calcium - tap)
+        taps[output, CALCIUM], taps[output, RATE] = of_calcium + (1 - output), of_rate + output
 
 
 @inline
-def _flushed(value: Lanes) -> Lanes:
-    return where(abs(value) < TINY, 0, value)
+def _common_filter(state: Tile, smoother: Smoother, row: int, frames: int) -> Quad:
+    """The filter's calcium and rate at the estimated frame, then their estimates."""
+    table, taps, slots = smoother.table, smoother.taps, len(smoother.table)
+    calcium = smoother.decay * state[CALCIUM] + state[RATE]
+    error = state[RING + row] - calcium
+    calcium += table[0, _GAINS] * error
+    rate = state[RATE] + table[0, _GAINS + 1] * error
+    calcium, rate = where(abs(calcium) < TINY, 0, calcium), where(abs(rate) < TINY, 0, rate)
+    final_calcium = taps[CALCIUM, CALCIUM] * calcium + taps[CALCIUM, RATE] * rate
+    final_rate = taps[RATE, CALCIUM] * calcium + taps[RATE, RATE] * rate
+    for tap in range(2, frames + 1):
+        row = row + 1 if row + 1 < slots else 0
+        final_calcium += taps[CALCIUM, np.uint64(tap)] * state[RING + row]
+        final_rate += taps[RATE, np.uint64(tap)] * state[RING + row]
+    return calcium, rate, final_calcium, final_rate
 
 
-@kernel
+@inline
 def _own_filters(smoother: Smoother, index: int, row: int, frames: int, out: Quad) -> Quad:
-    """Redo the lanes of `out` that are NaN: filtered calcium and rate, then their estimates."""
+    """Redo the lanes of `_common_filter` that are NaN."""
     state, own = tile(smoother.state, index), tile(smoother.own, index)
     table, common, decay = smoother.table, smoother.common, smoother.decay
-    apart = is_nan(state[CALCIUM])
-    calcium, rate = where(apart, own[CALCIUM], state[CALCIUM]), where(apart, own[RATE], state[RATE])
-    covariance = (
-        where(apart, own[COVARIANCE], common[0, 0]),
-        where(apart, own[COVARIANCE + 1], common[0, 1]),
-        where(apart, own[COVARIANCE + 2], common[0, 2]),
+    apart, fresh = is_nan(state[RATE]), is_nan(state[CALCIUM])
+    calcium = where(apart, own[CALCIUM], where(fresh, 0, state[CALCIUM]))
+    rate = where(apart, own[RATE], state[RATE])
+    # A pixel that is first seen late starts steady, at a level of which nothing is known.
+    level, unknown = 1 / max(1 - decay, 1e-3), double(_UNKNOWN_RATE)
+    v = (
+        where(apart, own[_COVARIANCE], where(fresh, unknown * level**2, common[0, 0])),
+        where(apart, own[_COVARIANCE + 1], where(fresh, unknown * level, common[0, 1])),
+        where(apart, own[_COVARIANCE + 2], where(fresh, unknown, common[0, 2])),
     )
-    final_calcium = final_rate = double(0)
-    links = double(0), double(0), double(0), double(0)
+    final_calcium, final_rate, links = calcium, rate, (v[0], v[1], v[1], v[2])
     for ahead in range(frames):
         x = state[RING + row]
-        seen = where(is_nan(x), 0, double(table[ahead, PRESENT]))
-        covariance, gains = _next_covariance(covariance, table[ahead, VARIANCE], seen, decay)
-        links, to_calcium, to_rate = _next_links(links, gains, decay)
+        seen = where(is_nan(x), 0, double(table[ahead, _PRESENT]))
+        v, left = _step(v, double(table[ahead, _VARIANCE]), seen, decay)
         calcium = decay * calcium + rate
-        error = where(is_nan(x), 0, x - calcium)
-        calcium, rate = calcium + gains[0] * error, rate + gains[1] * error
-        final_calcium, final_rate = final_calcium + to_calcium * error, final_rate + to_rate * error
-        if ahead == 0:
-            own[CALCIUM] = final_calcium = _flushed(calcium)
-            own[RATE] = final_rate = _flushed(rate)
-            own[COVARIANCE], own[COVARIANCE + 1], own[COVARIANCE + 2] = covariance
-            links = covariance[0], covariance[1], covariance[1], covariance[2]
+        error = where(seen > 0, x - calcium, 0)
+        calcium, rate = calcium + v[0] * error, rate + v[1] * error
+        if ahead:
+            links = _next_links(links, v, seen, left, decay)
+            final_calcium += links[0] * error
+            final_rate += links[2] * error
+        else:
+            own[CALCIUM] = final_calcium = tamed(calcium)
+            own[RATE] = final_rate = tamed(rate)
+            own[_COVARIANCE], own[_COVARIANCE + 1], own[_COVARIANCE + 2] = v
+            links = v[0], v[1], v[1], v[2]
         row = row + 1 if row + 1 < len(table) else 0
-    rejoins = is_nan(out[0]) & (abs(own[COVARIANCE] - common[1, 0]) <= _REJOIN * common[1, 0])
-    rejoins &= abs(own[COVARIANCE + 2] - common[1, 2]) <= _REJOIN * common[1, 2]
+    rejoins = is_nan(out[0]) & (abs(own[_COVARIANCE] - common[1, 0]) <= _REJOIN * common[1, 0])
+    rejoins &= abs(own[_COVARIANCE + 2] - common[1, 2]) <= _REJOIN * common[1, 2]
     return (
         where(rejoins, single(own[CALCIUM]), out[0]),
         where(rejoins, single(own[RATE]), out[1]),
-        where(is_nan(out[2]), single(final_calcium), out[2]),
-        where(is_nan(out[2]), single(final_rate), out[3]),
+        where(is_nan(out[2]), single(tamed(final_calcium)), out[2]),
+        where(is_nan(out[2]), single(tamed(final_rate)), out[3]),
     )
-
-
-@inline
-def _common_filter(
-    state: Tile, table: NDArray[np.float32], decay: float, row: int, frames: int
-) -> Quad:
-    calcium, rate = state[CALCIUM], state[RATE]
-    next_calcium = next_rate = final_calcium = final_rate = single(0)
-    for ahead in range(frames):
-        calcium = decay * calcium + rate
-        error = state[RING + row] - calcium
-        calcium += table[ahead, TO_CALCIUM] * error
-        rate += table[ahead, TO_RATE] * error
-        final_calcium += table[ahead, TO_FINAL_CALCIUM] * error
-        final_rate += table[ahead, TO_FINAL_RATE] * error
-        if ahead == 0:
-            next_calcium = final_calcium = _flushed(calcium)
-            next_rate = final_rate = _flushed(rate)
-        row = row + 1 if row + 1 < len(table) else 0
-    return next_calcium, next_rate, final_calcium, final_rate
 
 
 @kernel
 def _advance_tiles(first: int, last: int, step: Step, how: Tracking, smoother: Smoother) -> None:
-    slots = len(smoother.table)
+    slots, absent = len(smoother.table), step.code == ABSENT
     newest, oldest = step.frame % slots, (step.frame + 1) % slots
     frames = slots if len(step.rate) else 1
     for index in range(first, last):
         state = tile(smoother.state, index)
-        state[RING + newest] = single(0) if step.code == ABSENT else observe(step, how, index)[0]
-        out = _common_filter(state, smoother.table, smoother.decay, oldest, frames)
+        state[RING + newest] = signal = single(0) if absent else observe(step, how, index)[0]
+        if smoother.opening:
+            state[CALCIUM] = where(is_nan(signal), np.nan, 0)
+        out = _common_filter(state, smoother, oldest, frames)
         if any_lane(is_nan(out[2])):
-            out = _own_filters(smoother, index, oldest, frames, out)
+            unseen = is_nan(state[CALCIUM]) & (state[RATE] == 0)
+            if not absent:
+                unseen &= is_nan(signal)
+            if any_lane(is_nan(out[2]) & ~unseen):
+                out = _own_filters(smoother, index, oldest, frames, out)
+            calcium, rate = where(unseen, np.nan, out[0]), where(unseen, 0, out[1])
+            out = calcium, rate, where(unseen, 0, out[2]), where(unseen, 0, out[3])
         state[CALCIUM], state[RATE] = out[0], out[1]
         store(step.calcium, index * LANES, out[2])
         store(step.rate, index * LANES, out[3])

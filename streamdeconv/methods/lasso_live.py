@@ -4,7 +4,6 @@ from typing import Any
 
 import numba
 import numpy as np
-from scipy.signal import lfilter
 
 from streamdeconv.errors import InputError
 from streamdeconv.kernels import lasso_live
@@ -13,55 +12,57 @@ from streamdeconv.kernels.threads import run_threaded
 from streamdeconv.kernels.tiles import new_state
 from streamdeconv.kernels.tracking import Step, Tracking
 from streamdeconv.methods.contract import LiveProblem, LiveSolver
-from streamdeconv.methods.filters import (
-    WEIGHT_PER_LAM,
-    penalty_poles,
-    rate_filter,
-    rate_poles,
-    rise_time,
-)
+from streamdeconv.methods.filters import WEIGHT_PER_LAM, penalty_poles, rate_poles, rise_time
 
-DEFAULT_ITERATIONS = 6
-DEFAULT_PAST = 27  # frames of the window that are not lag
+_ITERATIONS = 6
+# The default window is the lag and so much of the past. A new frame mostly moves the newest third.
+_PAST_S, _FEWEST_PAST, _MOST_PAST = 1.5, 36, 384
+# The automatic lam is so many standard deviations of the evidence for a knot that noise alone
+# gives in so many seconds.
+_THRESHOLD, _EVIDENCE_S = 1.0, 0.2
+
+
+def _weight_per_noise(poles: list[float], fs: float, two_led: bool) -> float:
+    frames = min(max(round(_EVIDENCE_S * fs), 2), _MOST_PAST)
+    response = np.ones(1)
+    for pole in poles:
+        response = np.convolve(response, pole ** np.arange(frames))[:frames]
+    return _THRESHOLD * float(np.sqrt(response @ response / (2 if two_led else 1)))
 
 
 class _Lasso:
     def __init__(self, problem: LiveProblem) -> None:
-        options, method = problem.options, problem.options.method
-        window = options.window or problem.lag + DEFAULT_PAST
-        if window <= problem.lag:
-            raise InputError(
-                f"window ({window} frames) includes the lag, so it must be more than {problem.lag}"
-            )
-        iterations = options.iterations or DEFAULT_ITERATIONS
-        poles = penalty_poles(method, rate_poles(method, problem.fs, problem.tau, problem.tau_rise))
+        options, method, lag = problem.options, problem.options.method, problem.lag
+        past = min(max(round(_PAST_S * problem.fs), _FEWEST_PAST), _MOST_PAST)
+        window, iterations = options.window or lag + past, options.iterations or _ITERATIONS
+        if window <= lag:
+            raise InputError(f"window = {window} frames includes the lag, so it must exceed {lag}")
         self.params: dict[str, Any] = {"window": window, "iterations": iterations}
-        per_noise = 0.0
-        if options.lam is None:
-            response = lfilter(
-                [1], rate_filter(poles), np.eye(1, max(round(0.2 * problem.fs), 2))[0]
-            )
-            per_noise = float(np.linalg.norm(response))
-            self.params["lam_per_noise"] = per_noise / WEIGHT_PER_LAM[method]
         if (rise := rise_time(method, problem.tau, problem.tau_rise)) is not None:
             self.params["tau_rise"] = rise
-        state = new_state(problem.pixels, lasso_live.RING + window * lasso_live.FRAME_ROWS)
-        self._lasso = lasso_live.Lasso(
-            state,
-            new_state(LANES * numba.config.NUMBA_NUM_THREADS, window * lasso_live.WORK_ROWS),
-            np.array([*poles, 0][:3], np.float32),
-            len(poles) == 3,
-            method == "spike",
-            problem.lag,
-            iterations,
-            (options.lam or 0.0) * WEIGHT_PER_LAM[method],
-            per_noise,
+        poles = penalty_poles(method, rate_poles(method, problem.fs, problem.tau, problem.tau_rise))
+        per_noise = 0.0
+        if options.lam is None:
+            per_noise = _weight_per_noise(poles, problem.fs, options.two_led is not None)
+            self.params["lam_per_noise"] = per_noise / WEIGHT_PER_LAM[method]
+        work_rows = lasso_live.TRAIL + window * lasso_live.TRAIL_ROWS
+        self.lasso = lasso_live.Lasso(
+            state=new_state(problem.pixels, lasso_live.RING + window * lasso_live.FRAME_ROWS),
+            work=new_state(LANES * numba.config.NUMBA_NUM_THREADS, work_rows),
+            poles=np.array([*poles, 0][:3], np.float32),
+            order=len(poles),
+            rate_is_term=method == "spike",
+            lag=lag,
+            recent=past // 3,
+            iterations=iterations,
+            weight=(options.lam or 0.0) * WEIGHT_PER_LAM[method],
+            weight_per_noise=per_noise,
         )
-        self._work = problem.pixels * window * iterations // 2
-        self.nbytes = state.nbytes
+        self._work = problem.pixels * (window + iterations * self.lasso.recent) // 2
+        self.nbytes = self.lasso.state.nbytes + self.lasso.work.nbytes
 
     def advance(self, step: Step, how: Tracking, past_end: int) -> None:
-        run_threaded(lasso_live.advance, self._work, step, how, self._lasso)
+        run_threaded(lasso_live.advance, self._work, step, how, self.lasso)
 
 
 def start(problem: LiveProblem) -> LiveSolver:

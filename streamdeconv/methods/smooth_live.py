@@ -8,7 +8,7 @@ import numpy as np
 from streamdeconv.kernels import smooth_live
 from streamdeconv.kernels.threads import run_threaded
 from streamdeconv.kernels.tiles import new_state
-from streamdeconv.kernels.tracking import Step, Tracking
+from streamdeconv.kernels.tracking import ABSENT, Step, Tracking
 from streamdeconv.methods.contract import LiveProblem, LiveSolver
 from streamdeconv.model.kinetics import pole
 
@@ -26,17 +26,24 @@ class _Smooth:
         decay, lam = float(pole(problem.tau, problem.fs)), problem.options.lam
         if lam is None:
             lam = automatic_lam(problem.fs, decay)
-        state = new_state(problem.pixels, smooth_live.RING + problem.lag + 1)
-        own = new_state(problem.pixels, smooth_live.OWN_ROWS, dtype=np.float64)
-        table = np.zeros((problem.lag + 1, smooth_live.COLUMNS), np.float32)
-        variance = 1 / min(max(lam, _LIGHTEST), _HEAVIEST)
-        self._smoother = smooth_live.Smoother(state, own, table, np.zeros((2, 3)), decay, variance)
+        self._smoother = smooth_live.Smoother(
+            state=new_state(problem.pixels, smooth_live.RING + problem.lag + 1),
+            own=new_state(problem.pixels, smooth_live.OWN_ROWS, dtype=np.float64),
+            table=np.zeros((problem.lag + 1, smooth_live.COLUMNS)),
+            taps=np.zeros((2, problem.lag + 2), np.float32),
+            common=np.zeros((2, 3)),
+            decay=decay,
+            variance=1 / min(max(lam, _LIGHTEST), _HEAVIEST),
+            opening=True,
+        )
         self._work = problem.pixels * (1 + problem.lag // 8)
         self.params: dict[str, Any] = {"lam": lam}
-        self.nbytes = state.nbytes + own.nbytes
+        self.nbytes = self._smoother.state.nbytes + self._smoother.own.nbytes
 
     def advance(self, step: Step, how: Tracking, past_end: int) -> None:
         run_threaded(smooth_live.advance, self._work, step, how, self._smoother)
+        if self._smoother.opening and step.code != ABSENT:
+            self._smoother = self._smoother._replace(opening=False)
 
 
 def start(problem: LiveProblem) -> LiveSolver:
