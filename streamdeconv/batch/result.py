@@ -22,7 +22,8 @@ class Result:
         """A table with a row for each positive rate, in order of time; sparse only for `oasis`.
 
         The columns are `frame`, `time` in seconds, `trace` (the index in a flattened frame), for
-        images and volumes also `z`, `y` and `x`, and `size` in the result's `unit`.
+        images and volumes also `z`, `y` and `x`, and `size` in the result's `unit`. Where that is
+        Hz, `spikes` is the size as a number of spikes.
         """
         rate = self.rate.reshape(len(self.rate), -1)
         frame, trace = np.nonzero(rate > 0)
@@ -30,4 +31,7 @@ class Result:
         shape = self.rate.shape[1:]
         if len(shape) in (2, 3):
             table.update(zip("zyx"[-len(shape) :], np.unravel_index(trace, shape), strict=True))
-        return {**table, "size": rate[frame, trace]}
+        table["size"] = rate[frame, trace]
+        if self.unit == "Hz":
+            table["spikes"] = table["size"] / self.params["fs"]
+        return table

@@ -150,7 +150,7 @@ def _estimate(
     spread = noise * tuning.noise_gain(fit.weights)
     if free.kinetics:
         first_decay, given_lam = fit.decay, fit.lam
-        tuning.refine_kinetics(fit, spread, free)
+        tuning.refine_kinetics(fit, spread, free, reach=noise * free.offset)
         fit.lam = given_lam
         if fit.order == 1:  # with AR(2), the autocovariance takes the rise for a slower decay
             fitted, first = _time(fit.decay, 1), _time(first_decay, 1)

@@ -35,7 +35,7 @@ def fit_nonlinear(
             linear.offset = linear.offset + tuning.offset_step(fit.sums())
         elif rounds_left:
             at_events = _gradient_noise_at_events(fit) * (1 if model.poisson else noise)
-            tuning.refine_kinetics(fit, at_events, free._replace(offset=False))
+            tuning.refine_kinetics(fit, at_events, free, reach=0.0)
             linear.decay, linear.rise = fit.decay, fit.rise
     return fit
 

@@ -4,7 +4,6 @@ Every update solves for the new value in closed form, or by a parabola, with the
 A pixel stops on its own account, so its result does not depend on its neighbours.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -103,7 +102,7 @@ def _update(
     free_offset: bool,
 ) -> tuple[PerPixel, PerPixel]:
     """The next lam, and the change of the offset."""
-    freedom = _offset_freedom(sums, free_offset)
+    freedom = free_offset * _offset_freedom(sums)
     drift = sums.error - lam * sums.uk
     slack = variance * sums.mass - (sums.squares - lam**2 * sums.kk - freedom * drift**2)
     growth = sums.kk + freedom * sums.uk**2
@@ -115,64 +114,79 @@ def _update(
 
 def offset_step(sums: Sums) -> PerPixel:
     """The change of the offset that leaves residuals with a mean of zero."""
-    return np.asarray(_offset_freedom(sums, True) * sums.error)
+    return np.asarray(_offset_freedom(sums) * sums.error)
 
 
-def _offset_freedom(sums: Sums, free_offset: bool) -> PerPixel:
+def _offset_freedom(sums: Sums) -> PerPixel:
     """How far the offset moves for each unit of summed residual; 0 if pools absorb any offset."""
-    free = free_offset & (sums.uu > 1e-9 * sums.mass)
+    free = sums.uu > 1e-9 * sums.mass
     return np.asarray(free / np.where(free, sums.uu, 1))
 
 
-def refine_kinetics(fit: Fit, noise: PerPixel, free: Unknowns) -> None:
+def refine_kinetics(fit: Fit, spread: PerPixel, free: Unknowns, reach: PerPixel | float) -> None:
     """Fit the poles that are `free` to the clear events, in the pixels that have any.
 
     The squared error alone always favours a faster decay with more spikes. So the cost is the
     penalised one, with lam scaled to the norm of the response, which is fair to every shape.
+    `spread` is the noise in the gradient. The offset moves by at most `reach` in one update:
+    dense pools absorb most of any offset, and would send it to where none of them holds.
     """
 
-    def cost(decay_pole: PerPixel, rise_pole: PerPixel, sums: Sums | None = None) -> PerPixel:
-        sums = sums or fit.sums(moving, (decay_pole, rise_pole))
-        lam = _CLEAR_THRESHOLD * lam_unit(decay_pole, rise_pole, noise)
-        relief = _offset_freedom(sums, free.offset) * (sums.xu + lam * sums.uk) ** 2
-        return np.asarray(sums.xx + lam * (2 * sums.xk - lam * sums.kk) - relief)
+    def cost(poles: Rows, sums: Sums | None = None) -> tuple[PerPixel, PerPixel]:
+        """The least cost with the present pools, and the change of the offset that gives it."""
+        sums = sums or fit.sums(moving, (poles[0], poles[1]))
+        lam = _CLEAR_THRESHOLD * lam_unit(poles[0], poles[1], spread)
+        error = sums.xu + lam * sums.uk
+        shift = np.minimum(np.maximum(_offset_freedom(sums) * error, -reach), reach)
+        relief = shift * (2 * error - shift * sums.uu)
+        return sums.xx + lam * (2 * sums.xk - lam * sums.kk) - relief, shift
 
-    moving = noise > 0
+    def probe(poles: Rows, which: int, step: float) -> PerPixel:
+        poles = poles.copy()
+        poles[which] **= np.exp(step)
+        return cost(poles)[0]
+
+    moving = spread > 0
+    longest, last = np.full((2, len(spread)), _LONGEST_STEP), np.zeros((2, len(spread)))
     for update in range(_KINETICS_UPDATES):
-        fit.lam = _CLEAR_THRESHOLD * lam_unit(fit.decay, fit.rise, noise)
+        fit.lam = _CLEAR_THRESHOLD * lam_unit(fit.decay, fit.rise, spread)
         fit.solve(moving)
-        sums = fit.sums(moving)
+        sums, before = fit.sums(moving), np.array([fit.decay, fit.rise])
         if update == 0:
-            moving &= _has_events(fit, sums, noise)
-        fit.offset = fit.offset + moving * free.offset * offset_step(sums)
-        here, before = cost(fit.decay, fit.rise, sums), np.array([fit.decay, fit.rise])
-        if free.decay:
-            factor = _best_factor(lambda factor: cost(fit.decay**factor, fit.rise), here)
-            pole = np.clip(fit.decay**factor, *_POLE_RANGE)
-            if not free.rise:
-                pole = np.maximum(pole, fit.rise**LONGEST_RISE)
-            fit.decay = np.where(moving, pole, fit.decay)
-        if free.rise:
-            here = cost(fit.decay, fit.rise) if free.decay else here
-            factor = _best_factor(lambda factor: cost(fit.decay, fit.rise**factor), here)
-            pole = np.clip(fit.rise**factor, _POLE_RANGE[0], fit.decay ** (1 / LONGEST_RISE))
-            fit.rise = np.where(moving, pole, fit.rise)
-        change = np.abs([fit.decay, fit.rise] - before)
-        moving &= (change > _SETTLED * (1 - before)).any(axis=0)
+            moving &= _has_events(fit, sums, spread)
+        poles = before.copy()
+        for turn, which in enumerate(np.flatnonzero([free.decay, free.rise])):
+            here, shift = cost(poles, None if turn else sums)
+            step = _best_step(probe(poles, which, -_PROBE), here, probe(poles, which, _PROBE))
+            longest[which] /= 1 + (step * last[which] < 0)  # the last step overshot
+            last[which] = np.clip(step, -longest[which], longest[which])
+            poles[which] **= np.exp(last[which])
+        fit.decay, fit.rise = np.where(moving, _plausible(poles, free), before)
+        fit.offset = fit.offset + moving * shift
+        moving &= (np.abs([fit.decay, fit.rise] - before) > _SETTLED * (1 - before)).any(axis=0)
         if not moving.any():
             break
 
 
-def _has_events(fit: Fit, sums: Sums, noise: PerPixel) -> Flags:
+def _plausible(poles: Rows, free: Unknowns) -> Rows:
+    """Hold the free poles in range, and the rise well below the decay."""
+    decay, rise = poles
+    if free.decay:
+        decay = np.clip(decay if free.rise else np.maximum(decay, rise**LONGEST_RISE), *_POLE_RANGE)
+    if free.rise:
+        rise = np.minimum(np.maximum(rise, _POLE_RANGE[0]), decay ** (1 / LONGEST_RISE))
+    return np.array([decay, rise])
+
+
+def _has_events(fit: Fit, sums: Sums, spread: PerPixel) -> Flags:
     """Whether the penalty is well above the 2e-4 variances a frame that noise alone incurs."""
     frames = fit.x.shape[1]
     penalty = fit.lam * (sums.xk - fit.lam * sums.kk) * sums.mass / frames
-    return np.asarray(penalty > noise**2 * (8 + 1e-3 * frames))
+    return np.asarray(penalty > spread**2 * (8 + 1e-3 * frames))
 
 
-def _best_factor(cost: Callable[[float], PerPixel], here: PerPixel) -> PerPixel:
-    """The factor that minimises `cost`, by a parabola through three points."""
-    below, above = cost(np.exp(-_PROBE)), cost(np.exp(_PROBE))
+def _best_step(below: PerPixel, here: PerPixel, above: PerPixel) -> PerPixel:
+    """The step to the lowest point of the parabola through three costs that are a probe apart."""
     fall, bend = _PROBE * (below - above) / 2, below + above - 2 * here
     bend = np.maximum(bend, np.abs(fall) / _LONGEST_STEP)
-    return np.asarray(np.exp(fall / np.where(bend > 0, bend, 1)))
+    return np.asarray(fall / np.where(bend > 0, bend, 1))
