@@ -7,17 +7,35 @@ from streamdeconv.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
     from streamdeconv.batch import Result, deconvolve
+    from streamdeconv.batch.patch import deconvolve_patch
+    from streamdeconv.demixing import Cells, demix
+    from streamdeconv.formats import read
     from streamdeconv.online import Estimate, Stream
 
 __version__ = "0.1.0"
-__all__ = ["Estimate", "InputError", "InputWarning", "Result", "Stream", "deconvolve"]
+__all__ = [
+    "Cells",
+    "Estimate",
+    "InputError",
+    "InputWarning",
+    "Result",
+    "Stream",
+    "deconvolve",
+    "deconvolve_patch",
+    "demix",
+    "read",
+]
 
 # Imported on first use, so that the client and `--help` never load Numba.
 _HOMES = {
+    "Cells": "demixing",
     "Estimate": "online",
     "Result": "batch",
     "Stream": "online",
     "deconvolve": "batch",
+    "deconvolve_patch": "batch.patch",
+    "demix": "demixing",
+    "read": "formats",
 }
 
 

@@ -15,7 +15,16 @@ FRAMES_ENDPOINT = "tcp://127.0.0.1:5555"
 RATES_ENDPOINT = "tcp://127.0.0.1:5556"
 CONTROL_ENDPOINT = "tcp://127.0.0.1:5557"
 
-STREAM_TOPICS = ("rates", "calcium", "rois", "triggers", "preview", "run")
+STREAM_TOPICS = (
+    "rates",
+    "calcium",
+    "rois",
+    "roi_calcium",
+    "roi_noise",
+    "triggers",
+    "preview",
+    "run",
+)
 STATUS_TOPIC = b"status/"
 LATEST_PREFIX = b"latest/"
 HEARTBEAT_S = 0.5
@@ -27,7 +36,7 @@ MAX_NAME_LENGTH = 128
 MAX_AXES = 4
 
 # A table, because `np.dtype` would also accept objects, records and much else.
-_REAL_TYPES = [np.dtype(code) for code in "b1 u1 u2 u4 u8 i1 i2 i4 i8 f2 f4 f8".split()]
+_REAL_TYPES = [np.dtype(code) for code in "?BHIQbhiqefd"]
 _DTYPES: dict[str, np.dtype[Any]] = {
     **{each.name: each.newbyteorder("<") for each in _REAL_TYPES},
     **{
@@ -60,9 +69,13 @@ def _plain(value: Any) -> Any:
     raise InputError(f"{value!r:.60} cannot be sent; use numbers, text, lists and maps")
 
 
-def unpack(data: Any, what: str, limit: int) -> dict[str, Any]:
+def check_size(data: Any, what: str, limit: int) -> None:
     if len(data) > limit:
         raise InputError(f"{what} has {len(data)} bytes; the limit is {limit}")
+
+
+def unpack(data: Any, what: str, limit: int) -> dict[str, Any]:
+    check_size(data, what, limit)
     try:
         message = msgpack.unpackb(data, strict_map_key=False)
     except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
@@ -72,9 +85,10 @@ def unpack(data: Any, what: str, limit: int) -> dict[str, Any]:
     return message
 
 
-def topic(kind: str, stream: str) -> bytes:
+def topic(kind: str, stream: str | None) -> bytes:
     """A slash in a name is escaped, so that one stream's topic is never a prefix of another's."""
-    return f"{kind}/{stream.replace('/', '%2F')}/".encode()
+    name = "" if stream is None else stream.replace("%", "%25").replace("/", "%2F") + "/"
+    return f"{kind}/{name}".encode()
 
 
 def checked_name(name: Any) -> str:
@@ -84,9 +98,12 @@ def checked_name(name: Any) -> str:
 
 
 def frame_header(stream: str, seq: int, pixels: NDArray[Any], **more: float | None) -> bytes:
-    layout = {"shape": pixels.shape, "dtype": pixels.dtype.str}
-    known = {key: value for key, value in more.items() if value is not None}
-    return pack({"v": VERSION, "stream": stream, "seq": seq, **layout, **known})
+    """The header for `pixels`. What the daemon would refuse is refused here."""
+    header = {"v": VERSION, "stream": stream, "seq": seq, "shape": list(pixels.shape)}
+    header |= {"dtype": pixels.dtype.str, **{k: v for k, v in more.items() if v is not None}}
+    _check_timing(header)
+    _check_layout(header, pixels.nbytes, MAX_FRAME_BYTES)
+    return pack(header)
 
 
 def end_header(stream: str) -> bytes:
@@ -108,6 +125,12 @@ def parse_frame(parts: Sequence[Any]) -> Frame:
         return Frame(stream, 0, None, None, None, header)
     if kind != "frame":
         raise _bad("type", kind, '"end", or left out')
+    _check_timing(header)
+    pixels = array_from(header, parts[1])
+    return Frame(stream, header["seq"], pixels, header.get("t"), header.get("fs"), header)
+
+
+def _check_timing(header: dict[str, Any]) -> None:
     seq, t, fs = header.get("seq"), header.get("t"), header.get("fs")
     if type(seq) is not int or not 0 <= seq < 2**63:
         raise _bad("seq", seq, "a whole number, 0 or more")
@@ -115,7 +138,6 @@ def parse_frame(parts: Sequence[Any]) -> Frame:
         raise _bad("t", t, "a time in seconds")
     if fs is not None and not (type(fs) in (int, float) and 1e-3 <= fs <= 1e6):
         raise _bad("fs", fs, "a frame rate from 0.001 to 1,000,000 Hz")
-    return Frame(stream, seq, array_from(header, parts[1]), t, fs, header)
 
 
 def layout_of(header: dict[str, Any]) -> tuple[tuple[int, ...], np.dtype[Any]]:
@@ -132,13 +154,21 @@ def layout_of(header: dict[str, Any]) -> tuple[tuple[int, ...], np.dtype[Any]]:
     return tuple(shape), _DTYPES[name]
 
 
-def array_from(header: dict[str, Any], payload: Any, limit: float = MAX_FRAME_BYTES) -> NDArray[Any]:
+def array_from(
+    header: dict[str, Any], payload: Any, limit: float = MAX_FRAME_BYTES
+) -> NDArray[Any]:
+    return np.ndarray(*_check_layout(header, len(payload), limit), payload)
+
+
+def _check_layout(
+    header: dict[str, Any], found: int, limit: float
+) -> tuple[tuple[int, ...], np.dtype[Any]]:
     shape, dtype = layout_of(header)
     size = math.prod(shape) * dtype.itemsize
-    if size > limit or size != len(payload):
-        fault = f"the limit is {limit}" if size > limit else f"the payload has {len(payload)}"
+    if size > limit or size != found:
+        fault = f"the limit is {limit}" if size > limit else f"the payload has {found}"
         raise InputError(f"shape {list(shape)} of {dtype.str} takes {size} bytes, but {fault}")
-    return np.ndarray(shape, dtype, payload)
+    return shape, dtype
 
 
 def _bad(key: str, value: Any, wanted: str) -> InputError:

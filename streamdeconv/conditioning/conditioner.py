@@ -48,7 +48,7 @@ def conditioned(movie: NDArray[Any], fs: float, options: Conditioning) -> NDArra
     if not changed or not movie.size or not movie.ndim:
         return movie
     if changed == {"dark"}:  # which keeps the precision of float64 input
-        return np.subtract(movie, options.dark or 0, dtype=np.result_type(movie, np.float32))
+        return np.asarray(np.subtract(movie, options.dark or 0, dtype=np.result_type(movie, "f4")))
     geometry = Geometry(movie.shape[1:], options)
     condition = Conditioner(geometry, fs, options)
     out = np.empty((len(movie), *geometry.shape), np.float32)

@@ -20,15 +20,20 @@ class Connection(Settings):
     """A folder made by `streamdeconv keys`, for an encrypted link between computers."""
 
 
-class Service(Connection):
-    fs: Annotated[Positive, AfterValidator(checked_fs)] | None = None
-    """Frames a second, for frames whose header does not say."""
-    record: Path | None = None
-    """Record the raw frames, and all that decides the result, in this folder."""
+class Overload(Settings):
     overload: Literal["skip", "all"] = "skip"
     """When frames come faster than they are solved: skip to the newest, or process all."""
     max_backlog: Positive = 0.25
     """Seconds of frames (and at least lag + 1 frames) that may wait before any is skipped."""
+
+
+class Service(Overload, Connection):
+    fs: Annotated[Positive, AfterValidator(checked_fs)] | None = None
+    """Frames a second, for frames whose header does not say."""
+    record: Path | None = None
+    """Record the raw frames, and all that decides the result, in this folder."""
+    record_later: bool = False
+    """With `record`: wait for `streamdeconv set --record` before recording anything."""
     idle_timeout: Positive = 600.0
     """Seconds without a frame after which a stream is flushed and its memory freed."""
     threads: Count | None = None

@@ -46,7 +46,9 @@ class Trigger(Settings):
     weights: dict[Name, Finite] | None = None
     """In place of `roi`: a weighted sum of ROIs, by name."""
     threshold: Positive
+    """It fires when the rate reaches this."""
     unit: Literal["rate", "noise"] = "rate"
+    """The unit of `threshold` and `release`: the rate's own, or multiples of the ROI's noise."""
     release: Finite | None = None
     """It fires again only after falling to this. Default: half the threshold."""
     refractory: NonNegative = 0.0

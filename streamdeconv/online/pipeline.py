@@ -1,7 +1,7 @@
 """A frame's whole way from camera pixels to estimates and events.
 
 `Stream`, the daemon and the online replay all push frames through this, which is why they agree
-bit for bit. Methods yield results as they are ready, so that events leave before any image is solved.
+bit for bit. Results are yielded as they are ready, so events leave before any image is solved.
 """
 
 from collections.abc import Iterator
@@ -40,11 +40,12 @@ class Pipeline:
         self.running = False
         self._why_new = "first frame"
         self._longest_gap = longest_gap(plan.fs)
+        self.image: Run | None
+        self.rois: RoiRun | None
+        self._used: bool
         self._allocate()
 
-    def push(
-        self, frame: NDArray[Any] | None, seq: int, wanted: bool = True
-    ) -> Iterator[Outcome]:
+    def push(self, frame: NDArray[Any] | None, seq: int, wanted: bool = True) -> Iterator[Outcome]:
         """Take frame `seq`. None is a frame passed over, whose estimate may not be `wanted`."""
         if self.running and not 0 <= seq - self.next_seq <= self._longest_gap:
             yield from self.end("seq started again" if seq < self.next_seq else "long gap")

@@ -15,6 +15,7 @@ from streamdeconv.online.triggers import Event, Triggers
 class RoiEstimate(NamedTuple):
     estimate: Estimate  # one value for each ROI
     noise: NDArray[np.float32]  # in the unit of the rate
+    names: list[str]
 
 
 class RoiRun:
@@ -33,9 +34,9 @@ class RoiRun:
             self._inherit(earlier)
 
     def _inherit(self, earlier: "RoiRun") -> None:
-        if self._unmix or earlier._unmix:  # then each trace depends on all the other ROIs
-            if (self._unmix, self._rois) != (earlier._unmix, earlier._rois):
-                return
+        # Unmixed, each trace depends on all the other ROIs.
+        if self._unmix != earlier._unmix or (self._unmix and self._rois != earlier._rois):
+            return
         before = {roi.name: (index, roi) for index, roi in enumerate(earlier._rois)}
         kept = [
             (index, before[roi.name][0])
@@ -76,8 +77,8 @@ class RoiRun:
             return []
         _, noise, gain = self.run.tracker.levels()
         noise *= gain * self.run.rate_scale
+        result = RoiEstimate(estimate, noise, self._extract.names)
         if estimate.missing:  # judged like a skipped frame, so that a replay finds the same events
             self._triggers.pass_frame()
-            return [RoiEstimate(estimate, noise)]
-        events = self._triggers.check(estimate.seq, estimate.rate, noise, trusted)
-        return [*events, RoiEstimate(estimate, noise)]
+            return [result]
+        return [*self._triggers.check(estimate.seq, estimate.rate, noise, trusted), result]

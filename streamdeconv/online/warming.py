@@ -11,8 +11,9 @@ from streamdeconv.online.pipeline import Pipeline
 from streamdeconv.online.plan import Plan
 
 
-def warm(setup: Setup, fs: float) -> None:
+def warm(setup: Setup, fs: float | None = None) -> None:
     """Run every kernel that `setup` can reach, on a few pixels, past the close of a block."""
+    fs = fs or 30 / min(max(setup.tau or 1, 1e-3), 1e3)  # any rate that draws no warning of its own
     extras = {
         "rois": [{"name": "all", "rectangle": (0, 0, 2, 2)}],
         "triggers": [{"name": "any", "roi": "all", "threshold": 1}],

@@ -1,0 +1,157 @@
+"""The TOML config file. One file serves every command: each takes the settings that it knows."""
+
+import codecs
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from cyclopts import Parameter
+
+from streamdeconv.errors import InputError, unknown
+from streamdeconv.model.daemon import Service
+from streamdeconv.model.setup import Setup
+from streamdeconv.model.validation import Settings
+
+CONFIG_VERSION = 1
+MAX_CONFIG_BYTES = 16 << 20
+ConfigFile = Annotated[
+    Path | None, Parameter(help="A TOML file of settings, named as the flags are. Flags win.")
+]
+Model = TypeVar("Model", bound=Settings)
+
+_KEYS = [*Setup.model_fields, *Service.model_fields, "streams", "sources", "version"]
+_PATH_KEYS = ("mask", "rois", "record", "keys", "file")
+_USERS_NAMES = ("streams", "weights")  # tables whose keys are the user's own
+
+
+@dataclass(frozen=True)
+class Config:
+    values: dict[str, Any]
+
+    def given(self, model: type[Settings]) -> dict[str, Any]:
+        """What the user said of `model`'s settings, with the mask and ROI files read."""
+        return with_files_read({k: v for k, v in self.values.items() if k in model.model_fields})
+
+    def parse(self, model: type[Model]) -> Model:
+        return model.parse(self.given(model))
+
+    def stream_setups(self, common: Setup) -> dict[str, Setup]:
+        """The tables [streams.NAME], each laid over the common setup."""
+        setups = {}
+        for name, table in self.values.get("streams", {}).items():
+            try:
+                setups[name] = common.updated(with_files_read(table))
+            except InputError as error:
+                raise InputError(f"in [streams.{name}]: {error}") from None
+        return setups
+
+
+def configure(path: Path | None, flags: Mapping[str, Any]) -> Config:
+    """The file's settings, with the flags laid over them."""
+    try:
+        return Config({**(_read(path) if path else {}), **flags})
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except OSError as error:
+        raise InputError(f"cannot read the config file {path}: {error.strerror}") from None
+
+
+def with_files_read(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Only here do paths become data: the daemon's control socket takes none."""
+    values, rois = dict(values), values.get("rois")
+    if isinstance(values.get("mask"), Path):
+        from streamdeconv.formats.regions import read_mask
+
+        values["mask"] = read_mask(values["mask"])
+    if isinstance(rois, Path | list):
+        entries = [{"file": rois}] if isinstance(rois, Path) else rois
+        values["rois"] = [roi for entry in entries for roi in _rois_of(entry)]
+    return values
+
+
+def _rois_of(entry: Any) -> list[Any]:
+    if not (isinstance(entry, dict) and isinstance(entry.get("file"), Path)):
+        return [entry]
+    if len(entry) > 1:
+        raise InputError("a [[rois]] entry with `file` takes no other key: the file names its ROIs")
+    from streamdeconv.formats.regions import read_rois
+
+    return list(read_rois(entry["file"]))
+
+
+def _read(path: Path) -> dict[str, Any]:
+    with path.open("rb") as file:
+        data = file.read(MAX_CONFIG_BYTES + 1)
+    if len(data) > MAX_CONFIG_BYTES:
+        raise InputError(f"a config file may have up to {MAX_CONFIG_BYTES >> 20} MB")
+    text = re.sub("\r\n?", "\n", _decoded(data))
+    try:
+        values: dict[str, Any] = _tidied("", tomllib.loads(text), path.parent)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{error}{_hint(text, str(error))}") from None
+    except (RecursionError, ValueError) as error:
+        cause = error if isinstance(error, ValueError) else "it is nested too deeply"
+        raise InputError(str(cause)) from None
+    version = values.pop("version", CONFIG_VERSION)
+    if version != CONFIG_VERSION:
+        raise InputError(f"version is {version!r:.20}, but this streamdeconv reads version 1")
+    for key in values:
+        if key not in _KEYS:
+            raise unknown("setting", key, _KEYS)
+    streams, sources = values.get("streams", {}), values.get("sources", [])
+    if not (isinstance(streams, dict) and all(isinstance(each, dict) for each in streams.values())):
+        raise InputError("write each stream's own settings under a heading [streams.NAME]")
+    if not (isinstance(sources, list) and all(isinstance(each, dict) for each in sources)):
+        raise InputError("write each source under a heading [[sources]]")
+    return values
+
+
+def _decoded(data: bytes) -> str:
+    """Notepad and PowerShell save UTF-8 with a mark, UTF-16 or a legacy code page."""
+    marked = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    for encoding in ("utf-16",) if marked else ("utf-8-sig", "cp1252"):
+        try:
+            return data.decode(encoding)
+        except UnicodeError:
+            continue
+    raise InputError("it is not text; save it as UTF-8")
+
+
+def _tidied(key: str, value: Any, folder: Path) -> Any:
+    """Keys may be spelled as flags are, and paths are relative to the file."""
+    if isinstance(value, dict):
+        if key in _USERS_NAMES:
+            return {name: _tidied("", each, folder) for name, each in value.items()}
+        table = {name.replace("-", "_"): each for name, each in value.items()}
+        if len(table) < len(value):
+            raise InputError("a setting is given twice, once with - and once with _")
+        return {name: _tidied(name, each, folder) for name, each in table.items()}
+    if isinstance(value, list):
+        return [_tidied("", each, folder) for each in value]
+    if isinstance(value, str) and key in _PATH_KEYS:
+        if re.search(r"[\x00-\x1f]", value):  # "C:\new" holds a line break
+            raise InputError(f"{key} = {value!r:.80}: put a path with \\ in 'single quotes'")
+        try:
+            return folder / Path(value).expanduser()
+        except RuntimeError:
+            raise InputError(f"{key} = {value!r:.80}: there is no such home folder") from None
+    return value
+
+
+def _hint(text: str, error: str) -> str:
+    number = re.search(r"at line (\d+)", error)
+    line = text.split("\n")[int(number[1]) - 1] if number else text.rpartition("\n")[2]
+    for pattern, advice in (
+        (r'"[^"]*\\', "put a path with \\ in 'single quotes'"),
+        ("[\u2018\u2019\u201c\u201d]", "use straight quotes"),
+        (r"=\s*-?\d+,\d", "write decimals with a point"),
+        (r"=\s*-?\.\d", "write 0 before the point"),
+        (r"(?i)=\s*(true|false)\b", "write true and false in lower case"),
+        (r"=\s*[A-Za-z]", "put text in quotes"),
+    ):
+        if re.search(pattern, line):
+            return f"; {advice}"
+    return ""

@@ -1,0 +1,163 @@
+"""`streamdeconv demo`: a camera, a daemon and a subscriber, on free ports."""
+
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from itertools import islice
+from pathlib import Path
+from threading import Event
+from typing import Annotated, Any
+
+import numpy as np
+from cyclopts import Parameter
+from rich.console import Console
+
+from streamdeconv.cli import simulation
+from streamdeconv.cli.flags import flags
+from streamdeconv.cli.launch import Launched
+from streamdeconv.cli.playing import Shot, footage, paced
+from streamdeconv.cli.view import TOPICS, View
+from streamdeconv.client import Control, Message, Sender, Subscriber
+from streamdeconv.errors import InputError, require
+from streamdeconv.formats.options import ReadOptions
+from streamdeconv.model.options import Options
+from streamdeconv.model.validation import checked_fs
+
+_OPTIONS = ("method", "lag", "indicator", "tau", "dff")
+_SIMULATED_FS, _SIMULATED_S, _DASHBOARD_S, _MOVIE_S = 30.0, 15.0, 600.0, 60.0
+_MOST_SIMULATED_FRAMES = 1_000_000
+
+
+@flags("Solving", Options, only=_OPTIONS)
+@flags("Reading", ReadOptions)
+def demo(
+    file: Path | None = None,
+    /,
+    *,
+    fs: float | None = None,
+    seconds: float | None = None,
+    dashboard: Annotated[bool, Parameter(negative=(), show_default=False)] = False,
+    **given: Any,
+) -> None:
+    """Send a simulated camera, or your own movie, through a real daemon, and show what comes out.
+
+    Parameters
+    ----------
+    file
+        Anything that `replay` reads. Default: simulated cells with known spikes.
+    fs
+        Frames a second. Default: the file's own, or 30 for the simulation.
+    seconds
+        How long it plays at most. Default: 15, 60 of a file, or 600 with the dashboard.
+    dashboard
+        Also open the dashboard in the browser.
+    """
+    options = Options.parse({name: given.pop(name) for name in _OPTIONS if name in given})
+    options.check_mode(live=True)
+    if seconds is None:
+        seconds = _DASHBOARD_S if dashboard else _MOVIE_S if file else _SIMULATED_S
+    if not seconds > 0:
+        raise InputError(f"seconds = {seconds:g}: it should be above 0")
+    if dashboard:
+        require("aiohttp", "dashboard")
+    console = Console(markup=False, emoji=False, highlight=False)
+    if file is None:
+        _simulated(
+            checked_fs(_SIMULATED_FS if fs is None else fs), seconds, options, dashboard, console
+        )
+        return
+    with footage(file, fs, None, given) as movie:
+        for note in movie.notes:
+            console.print(note, soft_wrap=True)
+        frames = min(seconds * next(movie.shots()).fs, movie.frames)
+        shots = islice(movie.shots(), max(round(frames), 1))
+        _run(shots, options.given(), {}, dashboard, console, lambda _: None)
+
+
+def _simulated(
+    fs: float, seconds: float, options: Options, dashboard: bool, console: Console
+) -> None:
+    camera = simulation.SimulatedCamera(fs, min(seconds, _MOST_SIMULATED_FRAMES / fs))
+    flags = {"dff": True, **({} if options.indicator else {"tau": simulation.TAU})}
+    trigger = {"name": "cell 1 fires", "roi": "cell 1", "threshold": 0.12}
+    rates: np.ndarray = np.full(camera.spikes.shape, np.nan)
+
+    def keep(message: Message) -> None:
+        rates[message.header["seq"]] = camera.at_centres(message.data)
+
+    closed_loop = {"put_rois": camera.rois(), "put_triggers": [trigger]}
+    _run(camera.shots(), flags | options.given(), closed_loop, dashboard, console, keep)
+    seen = np.isfinite(rates).all(axis=1)
+    if camera.spikes[seen].any() and rates[seen].any():
+        ours, raw = (
+            np.corrcoef(each[seen].ravel(), camera.spikes[seen].ravel())[0, 1]
+            for each in (rates, camera.fluorescence)
+        )
+        console.print(
+            f"correlation with the true spikes: {ours:.3f} (raw fluorescence: {raw:.3f}),"
+            f" frame by frame, in one pixel of each of {rates.shape[1]} cells",
+            soft_wrap=True,
+        )
+
+
+def _run(
+    shots: Iterator[Shot],
+    options: dict[str, Any],
+    closed_loop: dict[str, Any],
+    dashboard: bool,
+    console: Console,
+    keep: Callable[[Message], None],
+) -> None:
+    with ExitStack() as stack:
+        with console.status("starting the daemon (the first time, it compiles its kernels)"):
+            daemon = stack.enter_context(Launched(*(f"--{k}={v}" for k, v in options.items())))
+        control = stack.enter_context(Control(daemon.control))
+        control.set(**closed_loop)
+        if dashboard:
+            links = ["--rates", daemon.rates, "--control", daemon.control, "--port", "0"]
+            page = subprocess.Popen([sys.executable, "-m", "streamdeconv", "dashboard", *links])
+            stack.enter_context(page)
+            stack.callback(page.terminate)
+        subscriber = stack.enter_context(Subscriber("cam0", daemon.rates, topics=TOPICS))
+        stop = Event()
+        camera = stack.enter_context(ThreadPoolExecutor(1)).submit(_film, shots, daemon, stop)
+        stack.callback(stop.set)
+        view, latencies = View(subscriber, console), []
+        with view.live, suppress(KeyboardInterrupt):
+            while (message := subscriber.receive(0.5)) or not camera.done():
+                if message and message.header["topic"] == "rates":
+                    latencies.append(1000 * (time.time() - message.header["t_newest"]))
+                    view.footer = f"camera to subscriber: {np.median(latencies[-30:]):.1f} ms"
+                    keep(message)
+                view.take(message)
+            camera.result()
+        stop.set()
+        console.line()
+        _summarise(subscriber.status or {}, latencies, console)
+
+
+def _film(shots: Iterator[Shot], daemon: Launched, stop: Event) -> None:
+    with Sender("cam0", daemon.frames) as sender:
+        for shot in paced(shots, 1.0):
+            if stop.is_set():
+                return
+            if shot.begins_run:
+                sender.end()
+            sender.fs = shot.fs
+            sender.send(shot.pixels, shot.seq)
+
+
+def _summarise(status: dict[str, Any], latencies: list[float], console: Console) -> None:
+    for warning in status.get("warnings", ()):
+        console.print(warning, soft_wrap=True)
+    if not latencies:
+        raise InputError("no estimate came back from the daemon")
+    console.print(
+        f"{len(latencies)} estimates; {status.get('skipped', 0)} frames skipped; camera to"
+        f" subscriber, beyond the lag: median {np.median(latencies):.1f} ms,"
+        f" p99 {np.percentile(latencies, 99):.1f} ms",
+        soft_wrap=True,
+    )

@@ -1,0 +1,75 @@
+"""`streamdeconv send`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+from rich.console import Console
+from rich.progress import track
+
+from streamdeconv.cli.config import ConfigFile, configure
+from streamdeconv.cli.flags import flags
+from streamdeconv.cli.playing import Footage, footage, paced
+from streamdeconv.client import Sender
+from streamdeconv.errors import InputError
+from streamdeconv.formats.options import ReadOptions
+from streamdeconv.model.daemon import Connection
+
+_PATIENCE_S = 10.0
+
+
+@flags("Reading", ReadOptions)
+@flags("Connection", Connection, only=("frames", "keys"))
+def send(
+    file: Path,
+    /,
+    *,
+    fs: float | None = None,
+    stream: str | None = None,
+    speed: float = 1.0,
+    loop: Annotated[bool, Parameter(negative=(), show_default=False)] = False,
+    config: ConfigFile = None,
+    **given: Any,
+) -> None:
+    """Play a file into the daemon at its frame rate, or a recording at its recorded timing.
+
+    Parameters
+    ----------
+    file
+        Anything that `replay` reads.
+    fs
+        Frames a second. Default: the file's own.
+    stream
+        The name to send it under. Default: a recording's own, else cam0.
+    speed
+        How many times faster than life; inf sends as fast as the daemon takes them.
+    loop
+        Start again at the end, until Ctrl-C.
+    """
+    if not speed > 0:
+        raise InputError(f"speed = {speed:g}: it should be above 0")
+    settings = configure(config, given)
+    link = settings.parse(Connection)
+    console = Console(stderr=True, markup=False, emoji=False, highlight=False)
+    with footage(file, fs, stream, settings.given(ReadOptions), settings.values.get("fs")) as movie:
+        for note in movie.notes:
+            console.print(note, soft_wrap=True)
+        with Sender(movie.stream, link.frames, keys=link.keys) as sender:
+            _play(movie, sender, speed, console)
+            while loop:
+                _play(movie, sender, speed, console)
+    print(f"sent {sender.sent} frames as stream {sender.stream}")
+
+
+def _play(movie: Footage, sender: Sender, speed: float, console: Console) -> None:
+    shots = paced(movie.shots(), speed)
+    for shot in track(shots, "sending", total=movie.frames, console=console, transient=True):
+        if shot.begins_run:
+            sender.end()
+        sender.fs = shot.fs
+        if not sender.send(shot.pixels, shot.seq, shot.t, wait=_PATIENCE_S):
+            raise InputError(
+                f"nothing takes frames at {sender.endpoint} ({sender.sent} were sent);"
+                " is `streamdeconv serve` ready there, and do the keys match?"
+            )
+    sender.end()

@@ -1,0 +1,39 @@
+"""`streamdeconv serve`."""
+
+import signal
+from typing import Any
+
+from streamdeconv.cli.config import ConfigFile, configure
+from streamdeconv.cli.flags import flags
+from streamdeconv.errors import InputError
+from streamdeconv.model.daemon import Service
+from streamdeconv.model.options import BATCH_ONLY
+from streamdeconv.model.setup import Setup
+
+READY = "ready:"
+_STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
+
+
+@flags("Daemon", Service)
+@flags("Solving", Setup, without=BATCH_ONLY)
+def serve(*, config: ConfigFile = None, **given: Any) -> None:
+    """Run the daemon until Ctrl-C, which flushes every stream."""
+    settings = configure(config, given)
+    service, setup = settings.parse(Service), settings.parse(Setup)
+    own = settings.stream_setups(setup)
+    for each in (setup, *own.values()):
+        each.check_mode(live=True)
+    if service.record_later and service.record is None:
+        raise InputError("record_later needs a folder to record in: give --record")
+
+    from streamdeconv.service.daemon import Daemon
+    from streamdeconv.service.streams import Setups
+    from streamdeconv.sources import parse_source
+
+    sources = [parse_source(entry) for entry in settings.values.get("sources", ())]
+    daemon = Daemon(service, Setups(setup, own), sources)
+    for name in _STOP_SIGNALS:
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), lambda *_: daemon.stop())
+    print(READY, *(f"{role} {where}" for role, where in daemon.endpoints.items()), flush=True)
+    daemon.run()

@@ -1,0 +1,86 @@
+"""`streamdeconv status`."""
+
+import json as json_format
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from streamdeconv.cli.config import ConfigFile, configure
+from streamdeconv.cli.flags import flags
+from streamdeconv.client import Control
+from streamdeconv.model.daemon import Connection
+
+_COUNTS = ("received", "published", "skipped", "missing", "refused", "events")
+
+
+@flags("Connection", Connection, only=("control", "keys"))
+def status(
+    *,
+    json: Annotated[bool, Parameter(negative=())] = False,
+    timeout: float = 3.0,
+    config: ConfigFile = None,
+    **given: Any,
+) -> None:
+    """Ask the daemon how it is doing.
+
+    Parameters
+    ----------
+    json
+        Print the whole answer as JSON.
+    timeout
+        Seconds to wait for it.
+    """
+    link = configure(config, given).parse(Connection)
+    with Control(link.control, keys=link.keys, timeout=timeout) as control:
+        answer = control.status()
+    if json:
+        print(json_format.dumps(answer, indent=2))
+    else:
+        _show(answer, Console(markup=False, emoji=False, highlight=False))
+
+
+def _show(answer: dict[str, Any], console: Console) -> None:
+    console.print(f"streamdeconv {answer['version']}, up for {answer['uptime_s']:.0f} s")
+    console.print("options:", ", ".join(f"{key} {v}" for key, v in answer["options"].items()))
+    if streams := answer["streams"]:
+        table = Table("stream", *streams, box=box.SIMPLE_HEAD)
+        columns = [_facts(stream) for stream in streams.values()]
+        for label in columns[0]:
+            table.add_row(label, *(column[label] for column in columns))
+        console.print(table)
+    else:
+        console.print("no stream is active")
+    for name, source in answer["sources"].items():
+        console.print(f"source {name}: {source['frames']} frames. {source['problem'] or ''}")
+    if recording := answer["recording"]:
+        console.print(
+            f"recording is {'on' if recording['on'] else 'off'} in {recording['folder']}:"
+            f" {recording['frames']} frames written, {recording['lost']} lost,"
+            f" {recording['free_bytes'] / 1e9:.1f} GB free."
+            f" {recording['problem'] or ''}"
+        )
+    console.print(
+        f"malformed messages: {answer['malformed']}, refused frames: {answer['refused']},"
+        f" subscriber stalls: {answer['subscriber_stalls']}"
+    )
+    for message in answer["warnings"][-5:]:
+        console.print(message, style="yellow")
+
+
+def _facts(stream: dict[str, Any]) -> dict[str, str]:
+    latency, params = stream["latency_ms"], stream["params"]
+    state = "ended" if not stream["running"] else "settled" if stream["settled"] else "settling"
+    return {
+        "state": state,
+        "shape": " x ".join(map(str, stream["shape"])) or "1",
+        "frame rate": f"{stream['frame_rate']:.1f} Hz (stated {stream['fs']:g})",
+        "method": f"{params['method']}, lag {params['lag']}",
+        "tau": f"{params['tau']:g} s ({params['tau_source']})",
+        "unit": params["unit"],
+        "ROIs, triggers": f"{stream['rois']}, {stream['triggers']}",
+        **{name: str(stream[name]) for name in _COUNTS},
+        "ms in the daemon": f"median {latency['p50']:.2f}, p99 {latency['p99']:.2f}",
+    }

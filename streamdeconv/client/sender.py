@@ -1,0 +1,92 @@
+"""Sending frames from a camera loop."""
+
+import operator
+import time
+
+import numpy as np
+import zmq
+from numpy.typing import ArrayLike
+
+from streamdeconv import protocol
+from streamdeconv.client.link import Keys, Link, deadline_after, ready
+from streamdeconv.errors import InputError
+from streamdeconv.transport import LONGEST_QUEUE, MORE_NOW, NOW, queue_length
+
+_CONNECT_S = 2.0
+_CLOSE_S = 5.0
+_FRAMES_BETWEEN_LIMITS = 8
+
+
+class Sender(Link):
+    """Sends the frames of one `stream`, and never makes the camera wait.
+
+    A frame that cannot leave, because the daemon is absent or far behind, is counted in `dropped`,
+    and the daemon sees it as a missing frame. Closing ends the run, which flushes its estimates.
+    """
+
+    def __init__(
+        self,
+        stream: str = "cam0",
+        endpoint: str = protocol.FRAMES_ENDPOINT,
+        *,
+        fs: float | None = None,
+        keys: Keys = None,
+    ) -> None:
+        self.stream = protocol.checked_name(stream)
+        self.sent = self.dropped = 0
+        self.fs, self._next_seq, self._running = fs, 0, False
+        self._queue_length = LONGEST_QUEUE
+        super().__init__(endpoint, keys)
+        # `immediate` queues nothing for an absent daemon: those frames would arrive stale.
+        self._socket = self._connect(zmq.PUSH, immediate=1, sndhwm=LONGEST_QUEUE)
+        ready(self._socket, deadline_after(_CONNECT_S), zmq.POLLOUT)
+
+    def send(
+        self, frame: ArrayLike, seq: int | None = None, t: float | None = None, wait: float = 0
+    ) -> bool:
+        """Queue a copy of `frame`, and say whether there was room within `wait` seconds.
+
+        `seq` is the camera's frame counter (default: the next) and `t` its clock (default: now).
+        """
+        pixels = np.asarray(frame, order="C")
+        try:
+            seq = self._next_seq if seq is None else operator.index(seq)
+        except TypeError:
+            raise InputError(f"seq = {seq!r:.60}: it should be a whole number") from None
+        t = time.time() if t is None else float(t)
+        header = protocol.frame_header(self.stream, seq, pixels, t=t, fs=self.fs and float(self.fs))
+        self._next_seq = seq + 1
+        self._limit_queue(pixels.nbytes)
+        queued = self._send(header, pixels.reshape(-1).view(np.uint8).data, wait)
+        self.sent += queued
+        self.dropped += not queued
+        self._running |= queued
+        return queued
+
+    def end(self) -> None:
+        """Have the daemon flush the estimates that wait for later frames."""
+        if self._running:
+            self._running = False
+            self._send(protocol.end_header(self.stream), b"", _CONNECT_S)
+
+    def close(self) -> None:
+        if not self._socket.closed:
+            self.end()
+            self._socket.close(linger=round(1000 * _CLOSE_S))
+        super().close()
+
+    def _limit_queue(self, frame_bytes: int) -> None:
+        # A new connection starts with the first limit again. A raised limit can deadlock.
+        length = min(self._queue_length, queue_length(frame_bytes))
+        if length < self._queue_length or self.sent % _FRAMES_BETWEEN_LIMITS == 0:
+            self._socket.sndhwm = self._queue_length = length
+
+    def _send(self, header: bytes, payload: bytes | memoryview, wait: float) -> bool:
+        if wait:
+            ready(self._socket, deadline_after(wait), zmq.POLLOUT)
+        try:
+            self._socket.send(header, MORE_NOW)
+            self._socket.send(payload, NOW)
+        except zmq.Again:
+            return False
+        return True

@@ -1,0 +1,145 @@
+"""The messages that one stream publishes. docs/protocol.md lists their fields."""
+
+import time
+from collections import Counter, OrderedDict, deque
+from typing import Any
+
+import numpy as np
+
+from streamdeconv import protocol
+from streamdeconv.model.options import MAX_LAG, signal_unit
+from streamdeconv.online.pipeline import Outcome, Pipeline
+from streamdeconv.online.roi_run import RoiEstimate
+from streamdeconv.online.run import Estimate
+from streamdeconv.online.triggers import Event
+from streamdeconv.service.backlog import Arrival
+from streamdeconv.service.publisher import Publisher
+
+_PREVIEW_S = 1 / 15
+_LATENCIES_KEPT = 1000
+
+
+class Outlet:
+    def __init__(
+        self, name: str, publisher: Publisher, pipeline: Pipeline, counts: Counter[str]
+    ) -> None:
+        self._publisher, self._pipeline, self._counts = publisher, pipeline, counts
+        self._topics = {kind: publisher.open(kind, name) for kind in protocol.STREAM_TOPICS}
+        self._run = self._skipped = 0
+        self._settled = False
+        # For each frame that awaits its estimate: its time, and the frames skipped just before it.
+        self._awaited: OrderedDict[int, tuple[float | None, int]] = OrderedDict()
+        self._newest: tuple[int, tuple[float | None, int]] | None = None
+        self._seq_newest = 0
+        self._t_newest: float | None = None
+        self._events: list[Event] = []
+        self._began = self._previewed = 0.0
+        self._latencies: deque[float] = deque(maxlen=_LATENCIES_KEPT)
+
+    def expect(self, arrival: Arrival, skip: bool) -> None:
+        """Note the frame that is about to be pushed."""
+        frame, self._began = arrival.frame, arrival.clock
+        self._seq_newest, self._t_newest, self._newest = frame.seq, frame.t, None
+        if skip:
+            self._skipped += 1
+            self._counts["skipped"] += 1
+            return
+        self._newest, self._skipped = (frame.seq, (frame.t, self._skipped)), 0
+        if frame.seq >= self._pipeline.next_seq:  # else the old run may await the same number
+            self._await_newest()
+
+    def begin_flush(self) -> None:
+        self._began, self._newest = time.perf_counter(), None
+
+    def deliver(self, outcome: Outcome) -> None:
+        publish, topics = self._publisher.publish, self._topics
+        if isinstance(outcome, Estimate):
+            header = self._header(outcome)
+            publish(topics["rates"], header, outcome.rate)
+            publish(topics["calcium"], self._in_signal_units(header), outcome.calcium)
+            self._count(outcome, header)
+        elif isinstance(outcome, Event):
+            self._events.append(outcome)
+        elif isinstance(outcome, RoiEstimate):
+            if self._events:
+                self._publish_events()
+            estimate = outcome.estimate
+            header = self._header(estimate) | {"names": outcome.names}
+            publish(topics["rois"], header, estimate.rate)
+            publish(topics["roi_calcium"], self._in_signal_units(header), estimate.calcium)
+            publish(topics["roi_noise"], header, outcome.noise)
+            if self._pipeline.image is None:
+                self._count(estimate, header)
+        else:
+            if outcome.kind == "start":
+                self._run += 1
+                self._settled = False
+                self._awaited.clear()
+                self._await_newest()
+            self.announce(outcome.kind, outcome.reason)
+
+    def announce(self, event: str, reason: str) -> None:
+        plan = self._pipeline.plan
+        header = {"event": event, "reason": reason, "run": self._run, "fs": plan.fs}
+        header |= {"seq": self._pipeline.next_seq, "frame_shape": plan.shape}
+        self._publisher.publish(self._topics["run"], header | {"params": self._pipeline.describe()})
+
+    def preview(self, arrival: Arrival) -> None:
+        frame = arrival.frame
+        if frame.pixels is not None and arrival.clock >= self._previewed + _PREVIEW_S:
+            if self._pipeline.plan.setup.two_led not in (None, ("even", "odd")[frame.seq % 2]):
+                return  # violet frames would make it flicker
+            self._previewed = arrival.clock
+            header = {"seq": frame.seq, "t": frame.t, "run": self._run, "unit": "input units"}
+            self._publisher.publish(self._topics["preview"], header, frame.pixels)
+
+    def status(self) -> dict[str, Any]:
+        ordered = np.sort(np.fromiter(self._latencies or [0.0], float))
+        shares = {"p50": 0.5, "p95": 0.95, "p99": 0.99, "max": 1.0}
+        latency = {key: ordered.item(round(at * (len(ordered) - 1))) for key, at in shares.items()}
+        return {"run": self._run, "settled": self._settled, "latency_ms": latency}
+
+    def close(self) -> None:
+        for topic in self._topics.values():
+            self._publisher.forget(topic)
+
+    def _publish_events(self) -> None:
+        """A frame's events share a message, so that a burst of them cannot fill a queue."""
+        names, seqs, values = zip(*self._events, strict=True)
+        self._events.clear()
+        header = self._timing(seqs[0])
+        lag_ms = 1000 * max(self._seq_newest - seqs[0], 0) / self._pipeline.plan.fs
+        header.update(triggers=names, latency_ms=lag_ms + header["daemon_ms"], sent=time.time())
+        self._publisher.publish(self._topics["triggers"], header, np.array(values))
+        self._counts["events"] += len(names)
+
+    def _await_newest(self) -> None:
+        if self._newest is not None:
+            self._awaited[self._newest[0]] = self._newest[1]
+            if len(self._awaited) > MAX_LAG + 2:
+                self._awaited.popitem(last=False)
+
+    def _timing(self, seq: int) -> dict[str, Any]:
+        t, skipped = self._awaited.get(seq, (None, 0))
+        return {
+            "seq": seq,
+            "t": t,
+            "run": self._run,
+            "skipped": skipped,
+            "seq_newest": self._seq_newest,
+            "t_newest": self._t_newest,
+            "daemon_ms": 1000 * (time.perf_counter() - self._began),
+        }
+
+    def _header(self, estimate: Estimate) -> dict[str, Any]:
+        header = self._timing(estimate.seq)
+        header.update(unit=estimate.unit, settled=estimate.settled, missing=estimate.missing)
+        return header
+
+    def _in_signal_units(self, header: dict[str, Any]) -> dict[str, Any]:
+        return header | {"unit": signal_unit(self._pipeline.plan.setup)}
+
+    def _count(self, estimate: Estimate, header: dict[str, Any]) -> None:
+        self._counts["published" if estimate.seq in self._awaited else "missing"] += 1
+        self._settled = estimate.settled
+        self._latencies.append(header["daemon_ms"])

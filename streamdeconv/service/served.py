@@ -1,0 +1,125 @@
+"""One named stream in the daemon: its pipeline, between the recording and its topics."""
+
+import logging
+import time
+from collections import Counter, deque
+from collections.abc import Iterable
+from typing import Any
+
+from streamdeconv.online.pipeline import Boundary, Outcome, Pipeline
+from streamdeconv.online.plan import Plan
+from streamdeconv.online.triggers import Event
+from streamdeconv.recording import Recorder
+from streamdeconv.service.backlog import Arrival
+from streamdeconv.service.outlet import Outlet
+from streamdeconv.service.publisher import Publisher
+
+log = logging.getLogger(__name__)
+
+COUNTERS = ("received", "published", "skipped", "refused", "missing", "events")
+_RATE_FRAMES = 64
+_QUIET_S = 2.0
+
+
+class ServedStream:
+    def __init__(self, name: str, plan: Plan, publisher: Publisher) -> None:
+        self.name = name
+        self.pipeline = Pipeline(plan)
+        self.counts: Counter[str] = Counter()
+        self.revision = 0  # how often its setup has changed
+        self._outlet = Outlet(name, publisher, self.pipeline, self.counts)
+        self._recorder: Recorder | None = None
+        self._plan_is_recorded = False
+        self._clocks: deque[float] = deque(maxlen=_RATE_FRAMES)
+
+    @property
+    def plan(self) -> Plan:
+        return self.pipeline.plan
+
+    @property
+    def idle_s(self) -> float:
+        return time.perf_counter() - self._clocks[-1] if self._clocks else 0.0
+
+    def push(self, arrival: Arrival, skip: bool) -> None:
+        frame = arrival.frame
+        assert frame.pixels is not None
+        self._clocks.append(arrival.clock)
+        if self._recorder is not None:
+            self._record_plan(self._recorder)
+            entry = {"header": frame.header, "received": arrival.received, "skipped": skip}
+            self._recorder.add(self.name, {"type": "frame", **entry}, frame.pixels)
+        self._outlet.expect(arrival, skip)
+        self._deliver(self.pipeline.push(None if skip else frame.pixels, frame.seq, not skip))
+        if not skip:
+            self._outlet.preview(arrival)
+
+    def end(self, reason: str) -> None:
+        if self.pipeline.running:
+            self._outlet.begin_flush()
+            self._deliver(self.pipeline.end(reason))
+            self._record({"type": "end", "reason": reason})
+
+    def switch(self, plan: Plan) -> None:
+        self.revision += 1
+        self._plan_is_recorded = False
+        if self._recorder is not None and self.pipeline.running:
+            self._record_plan(self._recorder, plan)
+        self._outlet.begin_flush()
+        self._deliver(self.pipeline.switch(plan))
+        if self.pipeline.running:
+            self._outlet.announce("change", "set")
+
+    def record_with(self, recorder: Recorder | None) -> None:
+        """A recording begins with a new run, since a replay could not know what came before."""
+        if recorder is not self._recorder:
+            if self._recorder is not None:
+                self._recorder.finish(self.name)
+            self._recorder = None
+            if recorder is not None:
+                self.end("recording started")
+            self._recorder, self._plan_is_recorded = recorder, False
+
+    def abandon(self) -> None:
+        """Give up the run without a flush."""
+        self.pipeline.running = False
+        self._outlet.announce("end", "failure")
+
+    def close(self, reason: str) -> None:
+        self.end(reason)
+        self.record_with(None)
+        self._outlet.close()
+
+    def status(self) -> dict[str, Any]:
+        plan, clocks, idle = self.plan, self._clocks, self.idle_s
+        lively = len(clocks) > 1 and clocks[-1] > clocks[0] and idle < _QUIET_S + 2 / plan.fs
+        return {
+            "shape": plan.shape,
+            "fs": plan.fs,
+            "frame_rate": (len(clocks) - 1) / (clocks[-1] - clocks[0]) if lively else 0.0,
+            "idle_s": idle,
+            "running": self.pipeline.running,
+            "revision": self.revision,
+            "rois": len(plan.setup.rois),
+            "triggers": len(plan.setup.triggers),
+            "params": self.pipeline.describe(),
+            **{name: self.counts[name] for name in COUNTERS},
+            **self._outlet.status(),
+        }
+
+    def _deliver(self, outcomes: Iterable[Outcome]) -> None:
+        for outcome in outcomes:
+            self._outlet.deliver(outcome)
+            if isinstance(outcome, Boundary):
+                log.info("stream %r: a run %ss (%s)", self.name, outcome.kind, outcome.reason)
+            elif isinstance(outcome, Event):
+                self._record({"type": "trigger", **outcome._asdict()})
+
+    def _record(self, entry: dict[str, Any]) -> None:
+        if self._recorder is not None:
+            self._recorder.add(self.name, entry)
+
+    def _record_plan(self, recorder: Recorder, plan: Plan | None = None) -> None:
+        if not self._plan_is_recorded:
+            plan, self._plan_is_recorded = plan or self.plan, True
+            facts = {"shape": plan.shape, "fs": plan.fs, "setup": plan.setup.stored()}
+            recorder.add(self.name, {"type": "setup", **facts})

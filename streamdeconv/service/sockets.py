@@ -1,0 +1,79 @@
+"""Binding the daemon's sockets, and deciding who may connect to them."""
+
+import logging
+from typing import Any
+
+import zmq
+
+from streamdeconv.errors import InputError
+from streamdeconv.model.daemon import Service
+from streamdeconv.transport import KEEPALIVE, daemon_options, is_allowed, is_local
+
+log = logging.getLogger(__name__)
+
+Socket = zmq.Socket[bytes]
+ROLES = ("frames", "rates", "control")
+
+
+class Sockets:
+    def __init__(self, service: Service) -> None:
+        self._service = service
+        for role in ROLES:
+            endpoint = getattr(service, role)
+            if "://" not in endpoint:
+                raise InputError(f"{role} = {endpoint!r}: write it as in tcp://127.0.0.1:5555")
+            if not (is_local(endpoint) or service.keys or service.insecure):
+                raise InputError(
+                    f"{role} = {endpoint} is open to other computers; give --keys (made by"
+                    " `streamdeconv keys`), or --insecure on a network that you trust"
+                )
+        self._security = {} if service.keys is None else daemon_options(service.keys)
+        self.endpoints: dict[str, str] = {}
+        self.refused_clients = 0
+        self.context: zmq.Context[Socket] = zmq.Context()
+        self.context.linger = 0
+        # ZeroMQ asks here whether a client's key is allowed (its RFC 27).
+        self.gate = self.context.socket(zmq.REP)
+        self.gate.bind("inproc://zeromq.zap.01")
+
+    def bind(self, role: str, kind: int, **options: Any) -> Socket:
+        endpoint = getattr(self._service, role).replace("//localhost:", "//127.0.0.1:")
+        socket = self.context.socket(kind)
+        for name, value in (
+            {"ipv6": "[" in endpoint} | KEEPALIVE | self._security | options
+        ).items():
+            setattr(socket, name, value)
+        try:
+            _check_port(endpoint)
+            socket.bind(endpoint)
+        except zmq.ZMQError as error:
+            socket.close()
+            cause = error.strerror.partition(" (")[0]
+            if error.errno == zmq.EADDRINUSE:
+                cause = f"the port is in use; stop the other daemon, or give another with --{role}"
+            raise InputError(f"cannot listen for {role} on {endpoint}: {cause}") from None
+        self.endpoints[role] = socket.getsockopt_string(zmq.LAST_ENDPOINT)
+        return socket
+
+    def answer_gate(self) -> None:
+        version, request, _, address, _, _, key = self.gate.recv_multipart()
+        assert self._service.keys is not None
+        allowed = is_allowed(self._service.keys, key)
+        if not allowed:
+            self.refused_clients += 1
+            log.warning("a client at %s was refused: its key is not allowed", address.decode())
+        self.gate.send_multipart([version, request, b"200" if allowed else b"400", b"", b"", b""])
+
+    def close(self) -> None:
+        self.context.destroy()
+
+
+def _check_port(endpoint: str) -> None:
+    """ZeroMQ would take port 70000 as 4464, and 55x5 as 55."""
+    port = endpoint.rpartition(":")[2]
+    if (
+        endpoint.startswith("tcp://")
+        and port != "*"
+        and not (port.isdecimal() and int(port) < 65536)
+    ):
+        raise InputError(f"{endpoint} should end in a port from 1 to 65535, or in * for a free one")

@@ -1,0 +1,113 @@
+"""What both ends of a link share: queue sizes, keep-alive, and folders of CURVE keys."""
+
+import ipaddress
+import re
+from pathlib import Path
+from typing import Any
+
+import zmq
+from zmq.auth.certs import create_certificates, load_certificate
+from zmq.utils import z85
+
+from streamdeconv.errors import InputError
+
+# A cut cable tells neither end, so TCP probes for it. ZeroMQ's own pings would also cut off a
+# peer that is only slow to read.
+KEEPALIVE = {
+    "tcp_keepalive": 1,
+    "tcp_keepalive_idle": 5,
+    "tcp_keepalive_intvl": 1,
+    "tcp_keepalive_cnt": 5,
+}
+
+# Plain numbers: combining pyzmq's flags costs more than sending a small message.
+NOW, MORE_NOW = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
+
+QUEUE_BYTES = 128 << 20
+LONGEST_QUEUE, SHORTEST_QUEUE = 20_000, 32
+
+
+def queue_length(message_bytes: int) -> int:
+    """ZeroMQ bounds its queues in messages; this many of one size fill the byte budget."""
+    return min(max(QUEUE_BYTES // max(message_bytes, 1), SHORTEST_QUEUE), LONGEST_QUEUE)
+
+
+def receive_parts(socket: zmq.Socket[bytes]) -> list[memoryview]:
+    """A waiting message, not copied. Raises `zmq.Again` if there is none."""
+    parts = [socket.recv(NOW, copy=False)]
+    while parts[-1].more:
+        parts.append(socket.recv(NOW, copy=False))
+    return [part.buffer for part in parts]
+
+
+def is_local(endpoint: str) -> bool:
+    """Whether only this computer can reach an address that is bound."""
+    scheme, _, address = endpoint.partition("://")
+    host = address.rpartition(":")[0].strip("[]")
+    try:
+        return scheme in ("ipc", "inproc") or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def client_options(folder: Path) -> dict[str, Any]:
+    public, secret = _read_key(folder / "client.key_secret")
+    daemon, _ = _read_key(folder / "daemon.key")
+    return {"curve_publickey": public, "curve_secretkey": secret, "curve_serverkey": daemon}
+
+
+def daemon_options(folder: Path) -> dict[str, Any]:
+    _, secret = _read_key(folder / "daemon.key_secret")
+    return {"curve_secretkey": secret, "curve_server": True, "zap_domain": b"streamdeconv"}
+
+
+def is_allowed(folder: Path, key: bytes) -> bool:
+    """The list is read at each connection, so that deleting a client's file shuts it out."""
+    for path in (folder / "allowed").glob("*.key"):
+        try:
+            if z85.decode(_read_key(path)[0]) == key:
+                return True
+        except InputError:
+            continue
+    return False
+
+
+def make_keys(folder: Path, clients: list[str]) -> list[Path]:
+    """Make the daemon's keys unless they exist, and a folder for each new client."""
+    for name in clients:
+        if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}", name):
+            raise InputError(f"client {name!r}: a name has letters, digits, - and _")
+        taken = name.lower() == "local" or (folder / "clients" / name).exists()
+        if taken or [each.lower() for each in clients].count(name.lower()) > 1:
+            raise InputError(f"there are keys for {name!r} in {folder} already; use another name")
+    if not (folder / "daemon.key_secret").exists():
+        _make_pair(folder, "daemon")
+        _admit(folder, folder, "local")
+    homes = [folder / "clients" / name for name in clients]
+    for home in homes:
+        _admit(folder, home, home.name)
+        (home / "daemon.key").write_bytes((folder / "daemon.key").read_bytes())
+    return homes
+
+
+def _admit(folder: Path, home: Path, name: str) -> None:
+    _make_pair(home, "client")
+    (folder / "allowed").mkdir(exist_ok=True)
+    (home / "client.key").replace(folder / "allowed" / f"{name}.key")
+
+
+def _make_pair(folder: Path, name: str) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / f"{name}.key_secret").touch(mode=0o600, exist_ok=False)
+    create_certificates(folder, name, {"streamdeconv-keys": "1"})
+
+
+def _read_key(path: Path) -> tuple[bytes, bytes | None]:
+    try:
+        public, secret = load_certificate(path)
+        wanted = [public, secret or b""] if path.suffix == ".key_secret" else [public]
+        if all(len(key) == 40 and z85.decode(key) for key in wanted):
+            return public, secret
+    except (OSError, ValueError, KeyError, IndexError, OverflowError):
+        pass
+    raise InputError(f"{path} is missing or damaged; `streamdeconv keys` makes it")
