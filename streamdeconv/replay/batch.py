@@ -172,15 +172,15 @@ def _joined(pieces: dict[Chunk, Piece], frame: tuple[int, ...], params: dict[str
     layer = Layer({}, {})
     for name in first.arrays:
         layer.arrays[name] = _SideBySide({c: p.arrays[name] for c, p in pieces.items()}, frame)
-    for name in dict.fromkeys(name for piece in pieces.values() for name in piece.values):
+    for name in sorted({name for piece in pieces.values() for name in piece.values}):
         found = {c: p.values[name] for c, p in pieces.items() if name in p.values}
-        maps = [value for value in found.values() if value.ndim]
+        maps = {chunk: value for chunk, value in found.items() if value.ndim}
         if not maps:
             params[name] = next(iter(found.values())).item()
             continue
         # A chunk with no signal reaches no method, and so lacks the method's own values.
-        joined = np.full(prod(frame), name == "converged", maps[0].dtype)
-        for chunk, value in found.items():
+        joined = np.full(prod(frame), name == "converged", next(iter(maps.values())).dtype)
+        for chunk, value in maps.items():
             joined[chunk.start : chunk.stop] = value
         layer.maps[name] = joined.reshape(frame)
     return layer

@@ -72,8 +72,7 @@ def _divisor(y: NDArray[Any], result: Result) -> NDArray[Any]:
 
 def _noise(y: NDArray[Any], result: Result) -> NDArray[np.float64]:
     """For a solve that needed none, in the units of calcium."""
-    given = result.params.get("noise")
-    noise = estimate_noise(y - result.baseline) if given is None else np.full(y.shape[1], given)
+    noise = estimate_noise(y - result.baseline)
     if not result.params["dff"]:
         return noise
     level = np.maximum(np.ascontiguousarray(result.baseline.T).mean(axis=1, dtype=float), noise)
@@ -83,14 +82,16 @@ def _noise(y: NDArray[Any], result: Result) -> NDArray[np.float64]:
 def _over_runs(found: Sequence[dict[str, Any]], lengths: Sequence[int]) -> dict[str, NDArray[Any]]:
     """One value for each pixel: a mean weighted by the runs' lengths, or else the worst case."""
     merged = {}
-    for name in dict.fromkeys(name for params in found for name in params):
-        having = [run for run, params in enumerate(found) if name in params]
-        weights = [lengths[run] for run in having]
-        values = np.array(np.broadcast_arrays(*(found[run][name] for run in having)))
-        if values.ndim == 1 or len(values) == 1:
-            merged[name] = np.asarray(values[np.argmax(weights)])
-        elif values.dtype.kind == "f":
-            merged[name] = sum(v * w for v, w in zip(values, weights, strict=True)) / sum(weights)
+    for name in {name for params in found for name in params}:
+        runs = [run for run, params in enumerate(found) if np.ndim(params.get(name))]
+        values = np.array([found[run][name] for run in runs])
+        if not runs:
+            having = (run for run, params in enumerate(found) if name in params)
+            merged[name] = np.asarray(found[max(having, key=lengths.__getitem__)][name])
+        elif values.dtype.kind == "f" and len(found) > 1:
+            # A pixel has 0 for a run in which it had no signal.
+            weights = np.array([lengths[run] for run in runs])[:, None] * (values != 0)
+            merged[name] = sum(values * weights) / np.maximum(sum(weights), 1)
         else:
             merged[name] = values.min(axis=0) if name == "converged" else values.max(axis=0)
     return merged

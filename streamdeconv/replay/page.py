@@ -30,7 +30,7 @@ def write_report(path: Path, surveys: Sequence[Survey]) -> None:
     if main.triggers is not None:
         sections.append(_triggers(main.triggers, times))
     sections.append(_options(surveys))
-    subtitle = " beside ".join(label(each.timeline) for each in surveys)
+    subtitle = " \N{MIDDLE DOT} ".join(label(each.timeline) for each in surveys)
     write_page(path, source.paths[0].absolute().name, subtitle, sections)
 
 

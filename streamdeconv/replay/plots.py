@@ -109,13 +109,13 @@ def traces(
             grid[0, 0].axvspan(
                 times[views[1]][0], times[views[1]][-1], color=COLOURS[4], alpha=0.15, lw=0
             )
-        labels = ["fluorescence", *[f"rate\n({unit.split(',')[0]})"] * len(results), "residual"]
+        labels = ["fluorescence", *["rate"] * len(results), "residual"]
         for axes, label in zip(grid[:, 0], labels, strict=True):
             axes.set_ylabel(label)
         lines = [line for axes in grid[:2, 0] for line in axes.get_legend_handles_labels()[0]]
         figure.legend(handles=lines, loc="outside upper right", ncols=4)
         figure.align_ylabels()
-        return picture(figure, title)
+        return picture(figure, title, f"Rate in {unit}; fluorescence and residual in input units.")
 
 
 def _line(axes: Any, times: Values, values: Values, **style: Any) -> None:
