@@ -11,22 +11,29 @@ Row = tuple[int, list[str]]
 
 _MISSING = {
     *("", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "#nv", "<na>", "null", "none", "missing"),
-    *("-", "--", "\N{EN DASH}", "\N{EM DASH}", "#div/0!", "#num!", "#value!", "-nan(ind)"),
+    *("-", "--", "\N{EN DASH}", "\N{EM DASH}", "-nan(ind)"),
 }
+_SPREADSHEET_ERROR = re.compile(r"#[\w/¡¿]+[!?]")  # Such as #DIV/0! and #NAME?, in any language.
 _GROUPING = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{other}{_GROUPING}]\d{{3}})+([{mark}]\d*)?")
     for mark, other in (".,", ",.")
 }
 _CLOCK = re.compile(
-    r"(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[T ,]+)?(?:(\d+):)?(\d+):(\d\d?(?:[.,]\d+)?)"
+    r"(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4}[T ,]+)?(?:(\d{1,9}):)?(\d{1,9}):(\d\d?(?:[.,]\d+)?)"
     r" ?([AP]M)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?",
     re.IGNORECASE,
 )
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return cell.lower() in _MISSING or bool(_SPREADSHEET_ERROR.fullmatch(cell))
+
+
+def is_comment(cells: list[str]) -> bool:
+    """A spreadsheet begins rows with # too: in its errors, and as #### in a narrow column."""
+    is_hidden_number = len(cells[0]) > 2 and not cells[0].strip("#") and any(cells[1:])
+    return cells[0].startswith("#") and not is_missing(cells[0]) and not is_hidden_number
 
 
 def number(cell: str, decimal: str) -> float | None:

@@ -82,7 +82,7 @@ def study(stamps: NDArray[Any]) -> Clock:
         frames[steps < 1.6 * usual] = 1
     step = float(steps[~pauses].sum() / frames[~pauses].sum())
     seq = np.concatenate([[0], np.cumsum(frames)]) if frames.max() > 1 else None
-    return Clock(step, runs, seq)
+    return Clock(step if 1e-12 < step < 1e15 else None, runs, seq)
 
 
 def fill_gaps(stamps: NDArray[Any], source: str) -> NDArray[np.float64]:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from streamdeconv.errors import InputError, warn
-from streamdeconv.formats.cells import Row, clock_seconds, is_missing, is_value, number
+from streamdeconv.formats.cells import Row, clock_seconds, is_comment, is_missing, is_value, number
 
 SAMPLE_ROWS = 300
 _WITH_UNIT = re.compile(r"[-+]?[\d.,]+ ?(%|[a-zµ.]{1,4})", re.IGNORECASE)
@@ -74,7 +74,8 @@ def _first_values(sample: list[Row], numeric: list[int], width: int) -> int:
         filled = [cell for cell in cells if cell]
         words = sum(not is_value(cell) for cell in filled)
         fractions = sum(is_value(cell) and bool(re.search(r"[.,]\d", cell)) for cell in filled)
-        if not filled or sample[index][1][0].startswith("#"):
+        is_rule = len(filled) > 1 and not "".join(filled).strip("-")  # Or a row of "no unit".
+        if not filled or is_rule or is_comment(sample[index][1]):
             continue
         # A bad cell in the first row of values must be refused, not passed over as a header.
         starts_well = cells[0] and is_value(cells[0]) and fractions >= words
@@ -113,6 +114,8 @@ def _headers(
             cells.insert(0, "")  # R writes no cell above the names of its rows.
         if numeric != [0] and not any(cells[1:]):  # A title.
             continue
+        if is_comment(row) and all("." in cell and is_value(cell) for cell in cells[1:] or cells):
+            continue  # Values that were commented out.
         if not numeric[-1] < len(cells) <= width:
             if headers or width == 1 or row[0].startswith("#"):
                 break
@@ -127,8 +130,8 @@ def _headers(
 
 
 def _labels_rows(column: tuple[str, ...]) -> bool:
-    if all(cell.isdigit() for cell in column):
-        return bool(np.all(np.diff([int(cell) for cell in column]) == 1))
+    if all(cell.isdecimal() for cell in column):
+        return bool(np.all(np.diff([float(cell) for cell in column]) == 1))
     return _is_text(column)
 
 
@@ -139,7 +142,7 @@ def _fill(grid: Grid, rows: Iterable[Row], width: int, decimal: str) -> None:
     for line, cells in rows:
         if not cells:
             blank_lines.append(len(values))
-        if not cells or (cells[0].startswith("#") and not is_missing(cells[0])):
+        if not cells or is_comment(cells):
             continue
         if not any(cells):
             cells = [""] * width
@@ -159,7 +162,7 @@ def _fill(grid: Grid, rows: Iterable[Row], width: int, decimal: str) -> None:
             )
         empty.append(not any(cells))
         values.append(_convert(line, cells[:width], grid, decimal))
-    if not values:
+    if all(empty):
         raise InputError("it holds no rows of numbers")
     end = len(empty) - empty[::-1].index(False)
     grid.values, grid.empty_rows = np.array(values[:end]), np.array(empty[:end])

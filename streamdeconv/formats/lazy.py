@@ -78,6 +78,8 @@ class FileArray:
         needed, size = offset + prod(shape) * self.dtype.itemsize, path.stat().st_size
         if size < needed:
             raise InputError(f"{path.name} is cut short: it has {size} of {needed} bytes")
+        reads_whole_rows = prod(shape[1:]) * self.dtype.itemsize < _SEEK_BYTES
+        self.chunks = (1, *shape[1:]) if reads_whole_rows and size > SLAB_BYTES else None
 
     def __getitem__(self, box: Box) -> NDArray[Any]:
         out = np.empty(box_shape(box), self.dtype)

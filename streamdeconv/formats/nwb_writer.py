@@ -26,7 +26,7 @@ def write(path: Path, output: Output) -> None:
     datasets = _add_series(nwb, module, output)
     for name, table in output.tables.items():
         columns = [
-            VectorData(name=key, description=key, data=with_utf8(storable(values)))
+            VectorData(name=_column_name(key), description=key, data=with_utf8(storable(values)))
             for key, values in table.items()
         ]
         ids = np.arange(len(columns[0]) if columns else 0)
@@ -41,6 +41,11 @@ def write(path: Path, output: Output) -> None:
         io.write(nwb)
         for name, array in output.arrays.items():
             fill(datasets[name].dataset, array)
+
+
+def _column_name(key: str) -> str:
+    """A table has a `name`, an `id` and more of its own."""
+    return f"{key}_" if hasattr(DynamicTable, key) else key
 
 
 def _add_series(nwb: Any, module: Any, output: Output) -> dict[str, Any]:

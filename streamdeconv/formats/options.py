@@ -1,10 +1,16 @@
 """What a user can say about a file that does not say it itself."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from streamdeconv.model.validation import NUMBER, Count, Index, Settings
+
+
+def _axis(value: Any) -> Any:
+    if str(value) not in ("first", "last") and not str(value).removeprefix("-").isdecimal():
+        raise ValueError("it should be first, last or the number of an axis")
+    return value
 
 
 class ReadOptions(Settings):
@@ -13,7 +19,7 @@ class ReadOptions(Settings):
     dataset: str | None = None
     """What to read where there are several: an array, a sheet, a measurement such as Mean,
     or a pattern such as 'run1_*' for table columns or the files of a folder."""
-    time_axis: Annotated[int | Literal["first", "last"], NUMBER] | None = None
+    time_axis: Annotated[int | Literal["first", "last"], BeforeValidator(_axis)] | None = None
     """The axis that is time: first, last, or its number counted from 0."""
     channel: Index | None = None
     """The colour channel, numbered from 1 as in Fiji and ScanImage."""
@@ -29,7 +35,7 @@ class ReadOptions(Settings):
     """Text tables: the character encoding, such as cp1250 or shift_jis."""
     decimal: Literal[".", ","] | None = None
     """Text tables: the decimal mark."""
-    time_column: str | None = None
+    time_column: Annotated[str, Field(coerce_numbers_to_str=True)] | None = None
     """Tables: the name or number (from 1) of the column that holds time, or 'none'."""
     time_unit: Literal["s", "ms", "us", "min"] | None = None
     """The unit of the file's time column or time stamps."""

@@ -6,6 +6,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from streamdeconv.errors import InputError, warn
 from streamdeconv.formats import clock
 from streamdeconv.formats.layout import choose_layout
@@ -37,7 +39,8 @@ def read(path: str | os.PathLike[str], fs: float | None = None, **read_options: 
         known = any(path.suffix.lower() in each.reads.split() for each in FORMATS)
         as_raw = options.shape is not None and not known and path.is_file()
         kind = reader_for(Path("pixels.raw") if as_raw else path)
-    with ExitStack() as stack, reading_errors(path, kind.label):
+    # Tests for a time column may overflow on values that are not times, and then just fail.
+    with ExitStack() as stack, reading_errors(path, kind.label), np.errstate(all="ignore"):
         stored: Stored = kind.load().read(path, options, stack)
         _check_values(stored)
         movie = _assemble(path, stored, options, fs)

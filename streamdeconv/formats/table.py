@@ -14,7 +14,7 @@ from streamdeconv.formats.series import matches
 from streamdeconv.formats.stored import Stored, listing
 
 _ANNOTATION = re.compile(
-    r"|accepted|rejected|undecided|[(\[].*[)\]]|a\.?u\.?|%|[dΔ]f\w* ?/? ?f0?|counts?|z|[mµu]?[sv]",
+    r"-*|accepted|rejected|undecided|[(\[].*[)\]]|a\.?u\.?|%|[dΔ]f\w* ?/? ?f0?|counts?|z|[mµu]?[sv]",
     re.IGNORECASE,
 )
 _COUNTER = re.compile(
@@ -60,6 +60,11 @@ def interpret(grid: Grid, options: ReadOptions) -> Stored:
         if np.any(steps) and np.isfinite(steps).all() and "buffer" not in words(names[index]):
             stored.counter = values[:, index]
     _check_doubts(grid, names, stored)
+    if ramps := [_label(grid, index) for index in cells if _rises_evenly(values[:, index], 20)]:
+        warn(
+            f"column {listing(ramps)} rises evenly, but is taken as a cell; "
+            "if it is time or a frame number, give --time-column or delete it"
+        )
     if aside := sorted({*counters, *clocks} - set(cells)):
         notes.append(f"not cells: column {listing([_label(grid, i) for i in aside])}")
     return stored
@@ -94,6 +99,13 @@ def _known(grid: Grid, index: int) -> NDArray[np.float64]:
     return np.asarray(column[np.isfinite(column)])
 
 
+def _rises_evenly(column: NDArray[np.float64], fewest_rows: int) -> bool:
+    steps = np.diff(column)
+    if len(column) < fewest_rows or not steps.min() > 0:
+        return False
+    return bool(np.mean(abs(steps / np.median(steps) - 1) < 0.35) > 0.9)
+
+
 def _may_be_unnamed_axis(index: int, name: str, numeric: list[int]) -> bool:
     """The first of several columns, unless it is numbered as cells are."""
     return index == numeric[0] and len(numeric) > 1 and not re.search(r"\d", name)
@@ -108,8 +120,10 @@ def _is_counter(grid: Grid, index: int, name: str, numeric: list[int]) -> bool:
     if any(map(is_time_name, _header(grid, index))):
         return False
     steps = np.diff(column)
-    rising = steps.size > 0 and steps.min() > 0 and np.mean(steps == 1) > 0.8
-    return bool(rising and _may_be_unnamed_axis(index, name, numeric))
+    enough = steps.size > (0 if column[0] in (0, 1) else 3)
+    rising = enough and steps.min() > 0 and np.mean(steps == 1) > 0.8
+    lacks_name = bool(grid.headers) and not name
+    return bool(rising and (lacks_name or _may_be_unnamed_axis(index, name, numeric)))
 
 
 def _time_columns(
@@ -130,12 +144,7 @@ def _time_columns(
         if index in grid.clocks or (named and (rising or len(named[0]) > 2)):
             found.append(index)
     if not found and wanted is None and columns:
-        steps = np.diff(_known(grid, columns[0]))
-        even = (
-            steps.size > 3
-            and steps.min() > 0
-            and np.mean(abs(steps / np.median(steps) - 1) < 0.35) > 0.9
-        )
+        even = _rises_evenly(_known(grid, columns[0]), 5)
         if even and _may_be_unnamed_axis(columns[0], names[columns[0]], columns):
             found.append(columns[0])
     return sorted(found, key=lambda index: (index in grid.clocks, _unit(grid, index) is None))

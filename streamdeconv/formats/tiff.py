@@ -3,7 +3,6 @@
 import json
 import re
 from contextlib import ExitStack
-from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -164,21 +163,22 @@ def write(path: Path, output: Output) -> None:
 def _write_stack(path: Path, array: Array, output: Output) -> None:
     """An ImageJ hyperstack of float32, its only real type. Traces become frames of one row."""
     length, *frame = array.shape
-    shape = (length, *[1] * (2 - len(frame)), *frame)
-    size = 4 * prod(shape) + _PAGE_HEADER_BYTES * prod(shape[:-2])
+    planes, height, width = (1, 1, 1, *frame)[-3:]
+    size = length * planes * (4 * height * width + _PAGE_HEADER_BYTES)
     tifffile.imwrite(
         path,
         (
             page
             for _, slab in slabs(array)
-            for page in slab.astype(np.float32, copy=False).reshape(-1, *shape[-2:])
+            for page in slab.astype(np.float32, copy=False).reshape(-1, height, width)
         ),
-        shape=shape,
+        # With fewer axes, tifffile takes a width of 1 for the number of colours.
+        shape=(length, planes, 1, height, width, 1),
         dtype=np.float32,
         imagej=True,
         truncate=size > _CLASSIC_BYTES,  # ImageJ's way past 4 GB: one header, then all pixels.
         metadata={
-            "axes": "TZYX" if len(shape) == 4 else "TYX",
+            "axes": "TZCYXS",
             "finterval": 1 / float(output.fs),
             "fps": float(output.fs),
             "Info": json.dumps({METADATA_KEY: output.metadata(shape=array.shape)}),

@@ -1,13 +1,10 @@
 import zipfile
 
-import h5py
 import numpy as np
 import pytest
 import tifffile
-import zarr
 from matplotlib.path import Path as Outline
 from roifile import ROI_SUBTYPE, ROI_TYPE, ImagejRoi, roiwrite
-from scipy.io import savemat
 
 from streamdeconv.conditioning.geometry import Geometry
 from streamdeconv.conditioning.rois import RoiTraces
@@ -16,32 +13,14 @@ from streamdeconv.formats import read_mask, read_rois
 from streamdeconv.model.conditioning import Conditioning
 from streamdeconv.model.rois import Roi
 from tests.data import real_file
+from tests.formats.samples import CONTAINERS, save
 
 SHAPE = (30, 40)
-CONTAINERS = [".npz", ".mat", ".h5", ".zarr"]
 LABELS = np.zeros(SHAPE, np.uint16)
 LABELS[2:8, 3:12], LABELS[20:28, 25:33] = 7, 2
 FOOTPRINTS = np.zeros((3, *SHAPE))
 for cell in range(3):
     FOOTPRINTS[cell, 5:15, 4 * cell : 4 * cell + 9] = np.random.default_rng(cell).random((10, 9))
-
-
-def save(path, **arrays):
-    only = next(iter(arrays.values()))
-    if path.suffix == ".tif":
-        tifffile.imwrite(path, only, photometric="minisblack")
-    elif path.suffix == ".npy":
-        np.save(path, only)
-    elif path.suffix == ".npz":
-        np.savez(path, **arrays)
-    elif path.suffix == ".mat":
-        savemat(path, {k: np.moveaxis(v, 0, -1) if v.ndim > 2 else v for k, v in arrays.items()})
-    elif path.suffix == ".zarr":
-        zarr.save_group(path, **arrays)
-    else:
-        with h5py.File(path, "w") as file:
-            file.update(arrays)
-    return path
 
 
 def drawn(roi, shape=SHAPE):
