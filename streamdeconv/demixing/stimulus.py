@@ -1,17 +1,19 @@
 """The stimulus: checked, brought to the frames' clock, and scaled for the tuning kernels."""
 
-import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from streamdeconv.demixing.tuning import Tuning
-from streamdeconv.errors import InputError, unknown, warn
+from streamdeconv.errors import InputError, warn
+from streamdeconv.model.demixing import KERNELS
 from streamdeconv.model.validation import real_array
 
-KERNELS = ("gaussian", "vonmises")
 _GRID_POINTS = 201
+# Rows this many seconds apart, or with so few different values, are onsets: they hold.
+_ONSETS_APART = 2.0
+_MOST_LEVELS = 36
 _LONGEST_GAP = 5  # in typical steps between timestamps; nothing is known inside a longer one
 
 
@@ -42,35 +44,28 @@ class Stimulus:
         return Tuning(kernel, centre, width, peak_hz, grid, self.period)
 
 
-def kernel_name(kernel: str) -> str:
-    name = re.sub(r"[-_ ]", "", kernel.lower())
-    if name not in KERNELS:
-        raise unknown("kernel", kernel, KERNELS)
-    return name
-
-
 def prepare(
-    stimulus: Any, times: Any, frames: int, fs: float, kernel: str, period: float | None
+    stimulus: Any, times: Any, frame_times: np.ndarray, kernel: str, period: float | None
 ) -> Stimulus | None:
     if period is not None and kernel != "vonmises":
-        raise InputError('period is for a stimulus that wraps round; add kernel="vonmises"')
+        raise InputError("period is for a stimulus that wraps round; choose the kernel vonmises")
     if stimulus is None:
         if times is not None:
             raise InputError("stimulus_times was given without a stimulus")
         return None
-    values = _column(stimulus, "the stimulus")
+    values = column(stimulus, "the stimulus")
     if kernel == "vonmises" and period is None:
         period, known = 2 * np.pi, values[np.isfinite(values)]
         if len(known) and np.ptp(known) > 1.5 * period and abs(np.diff(known)).max() > 1.5 * period:
             warn(
                 f"the stimulus runs from {known.min():g} to {known.max():g} but is read as "
-                "radians; give period=360 for degrees, or the length of one lap"
+                "radians; give a period of 360 for degrees, or the length of one lap"
             )
     if times is not None:
-        values = _at_frames(values, _column(times, "stimulus_times"), frames, fs, period)
-    elif len(values) != frames:
+        values = _at_frames(values, column(times, "stimulus_times"), frame_times, period)
+    elif len(values) != len(frame_times):
         raise InputError(
-            f"the stimulus has {len(values)} values but the movie has {frames} frames; "
+            f"the stimulus has {len(values)} values but the movie has {len(frame_times)} frames; "
             "give one value a frame, or the stimulus's own timestamps"
         )
     if len(np.unique(values[np.isfinite(values)])) < 2:
@@ -78,7 +73,7 @@ def prepare(
     return Stimulus(values, period)
 
 
-def _column(given: Any, what: str) -> np.ndarray:
+def column(given: Any, what: str) -> np.ndarray:
     values = real_array(given, what).astype(float)
     if values.ndim == 0 or values.size != max(values.shape):
         raise InputError(f"{what} has shape {values.shape}; it should be one column of numbers")
@@ -86,31 +81,35 @@ def _column(given: Any, what: str) -> np.ndarray:
 
 
 def _at_frames(
-    values: np.ndarray, times: np.ndarray, frames: int, fs: float, period: float | None
+    values: np.ndarray, times: np.ndarray, wanted: np.ndarray, period: float | None
 ) -> np.ndarray:
     if len(times) != len(values):
         raise InputError(f"the stimulus has {len(values)} values but {len(times)} timestamps")
-    steps, wanted = np.diff(times), np.arange(frames) / fs
+    steps = np.diff(times)
     if len(times) < 2 or not (steps >= 0).all() or times[0] == times[-1]:
-        raise InputError("stimulus_times should be two or more rising times, with none missing")
+        raise InputError("the stimulus needs two or more rising timestamps, with none missing")
     usual = np.median(steps[steps > 0])
-    before = (np.searchsorted(times, wanted + 1e-6 / fs, "right") - 1).clip(0, len(steps) - 1)
-    change = np.diff(values)[before]
+    before = (np.searchsorted(times, wanted + 1e-6 * usual, "right") - 1).clip(0, len(steps))
+    after = np.minimum(before + 1, len(steps))
+    step, change = times[after] - times[before], values[after] - values[before]
     if period is not None:  # the short way round
         change = (change + period / 2) % period - period / 2
-    share = ((wanted - times[before]) / np.maximum(steps[before], 1e-9 * usual)).clip(0, 1)
-    result = values[before] + np.where(share > 1e-6, share * change, 0)
-    distance = np.minimum(abs(wanted - times[before]), abs(times[before + 1] - wanted))
+    share = ((wanted - times[before]) / np.maximum(step, 1e-9 * usual)).clip(0, 1)
+    switched = usual >= _ONSETS_APART or len(np.unique(values)) <= _MOST_LEVELS
+    result = values[before] + np.where((share > 1e-6) & (not switched), share * change, 0)
+    distance = np.minimum(abs(wanted - times[before]), abs(times[after] - wanted))
     open_ended = (wanted < times[0]) | (wanted > times[-1])
-    unknown_here = (distance > usual) & (open_ended | (steps[before] > _LONGEST_GAP * usual))
+    unknown_here = (distance > usual) & (open_ended | (step > _LONGEST_GAP * usual))
+    if switched:
+        unknown_here = (wanted < times[0] - 1e-6 * usual) | (unknown_here & open_ended)
     spans = (
-        f"stimulus_times run from {times[0]:g} to {times[-1]:g} s and the frames from 0 to "
-        f"{wanted[-1]:g} s"
+        f"the stimulus's timestamps run from {times[0]:.10g} to {times[-1]:.10g} s and the frames "
+        f"from {wanted.min():.10g} to {wanted.max():.10g} s"
     )
     if unknown_here.all():
-        raise InputError(f"{spans}; give seconds from the first frame")
+        raise InputError(f"{spans}; they should be on one clock")
     if unknown_here.mean() > 0.05:
         warn(f"{spans}; {unknown_here.sum()} frames have no stimulus and do not shape the tuning")
-    elif times[-1] - times[0] > 100 * wanted[-1]:
+    elif times[-1] - times[0] > 100 * np.ptp(wanted):
         warn(f"{spans}; they should be seconds, not milliseconds")
     return np.where(unknown_here, np.nan, result)
