@@ -37,7 +37,7 @@ METHODS = {
             "a continuously varying rate",
             "smooth_batch:solve",
             "smooth_live:start",
-            "lam lam_rule window",
+            "lam lam_rule",
         ),
         Method("binned", "a stepwise rate", "lasso_batch:solve", "lasso_live:start", _LASSO),
         Method(
