@@ -14,15 +14,15 @@ from streamdeconv.kernels.tracking import Step, Tracking
 from streamdeconv.methods.contract import LiveProblem, LiveSolver
 from streamdeconv.model.kinetics import pole
 
-DEFAULT_SMOOTHING = 0.3  # seconds
-_WIDEST = 1024  # frames
+_DEFAULT_S = 0.5
+_NARROWEST_DEFAULT, _WIDEST = 3, 1024  # frames
 
 
 class _Differences:
     def __init__(self, problem: LiveProblem) -> None:
         fs, smoothing = problem.fs, problem.options.smoothing
         if smoothing is None:
-            smoothing = min(DEFAULT_SMOOTHING, _WIDEST / fs)
+            smoothing = min(max(_DEFAULT_S, _NARROWEST_DEFAULT / fs), _WIDEST / fs)
         elif smoothing > _WIDEST / fs:
             raise InputError(
                 f"smoothing = {smoothing:g} is in seconds; live, it can be at most {_WIDEST} "

@@ -17,17 +17,19 @@ from streamdeconv.methods.filters import WEIGHT_PER_LAM, penalty_poles, rate_pol
 _ITERATIONS = 6
 # The default window is the lag and so much of the past. A new frame mostly moves the newest third.
 _PAST_S, _FEWEST_PAST, _MOST_PAST = 1.5, 36, 384
-# The automatic lam is so many standard deviations of the evidence for a knot that noise alone
-# gives in so many seconds.
-_THRESHOLD, _EVIDENCE_S = 1.0, 0.2
+_EVIDENCE_S = 0.2
 
 
-def _weight_per_noise(poles: list[float], fs: float, two_led: bool) -> float:
-    frames = min(max(round(_EVIDENCE_S * fs), 2), _MOST_PAST)
+def _weight_per_noise(problem: LiveProblem, poles: list[float]) -> float:
+    """The SD of the dual that unit noise gives a knot, soon after it: the automatic weight."""
+    frames = min(max(round(_EVIDENCE_S * problem.fs), 2), _MOST_PAST)
+    if problem.options.method == "spike":  # a spike found after its frame is published is lost
+        frames = min(frames, problem.lag + 1)
     response = np.ones(1)
     for pole in poles:
         response = np.convolve(response, pole ** np.arange(frames))[:frames]
-    return _THRESHOLD * float(np.sqrt(response @ response / (2 if two_led else 1)))
+    seen = 0.5 if problem.options.two_led else 1.0
+    return float(np.sqrt(seen * response @ response))
 
 
 class _Lasso:
@@ -43,7 +45,7 @@ class _Lasso:
         poles = penalty_poles(method, rate_poles(method, problem.fs, problem.tau, problem.tau_rise))
         per_noise = 0.0
         if options.lam is None:
-            per_noise = _weight_per_noise(poles, problem.fs, options.two_led is not None)
+            per_noise = _weight_per_noise(problem, poles)
             self.params["lam_per_noise"] = per_noise / WEIGHT_PER_LAM[method]
         work_rows = lasso_live.TRAIL + window * lasso_live.TRAIL_ROWS
         self.lasso = lasso_live.Lasso(

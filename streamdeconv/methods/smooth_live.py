@@ -1,6 +1,5 @@
 """The continuously varying rate of Stern et al. 2020, solved exactly at a fixed lag."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -12,12 +11,13 @@ from streamdeconv.kernels.tracking import ABSENT, Step, Tracking
 from streamdeconv.methods.contract import LiveProblem, LiveSolver
 from streamdeconv.model.kinetics import pole
 
-_TIME_SCALE = 0.12  # seconds: the automatic lam halves a wave of one radian in this time
+# The automatic lam halves a wave that turns one radian in so many seconds, or else in one frame.
+_TIME_SCALE = 0.12
 _LIGHTEST, _HEAVIEST = 1e-6, 1e20  # beyond these, float32 shows no change
 
 
-def automatic_lam(fs: float, decay: float) -> float:
-    turn = np.exp(1j * min(1 / (_TIME_SCALE * fs), math.pi / 2))
+def _automatic_lam(fs: float, decay: float) -> float:
+    turn = np.exp(1j / max(_TIME_SCALE * fs, 1.0))
     return float(abs((turn - 1) * (turn - decay)) ** -2)
 
 
@@ -25,7 +25,7 @@ class _Smooth:
     def __init__(self, problem: LiveProblem) -> None:
         decay, lam = float(pole(problem.tau, problem.fs)), problem.options.lam
         if lam is None:
-            lam = automatic_lam(problem.fs, decay)
+            lam = _automatic_lam(problem.fs, decay)
         self._smoother = smooth_live.Smoother(
             state=new_state(problem.pixels, smooth_live.RING + problem.lag + 1),
             own=new_state(problem.pixels, smooth_live.OWN_ROWS, dtype=np.float64),
