@@ -14,7 +14,7 @@ RawRate = Callable[[Stack, int, Stack, Stack, Stack], None]  # traces, stride, d
 _WIDEST = 200.0  # frames, at half the rate
 
 
-def solve_averaged(problem: Problem, raw_rate: RawRate, origin: Origin, lift: bool) -> Solution:
+def solve_averaged(problem: Problem, raw_rate: RawRate, origin: Origin) -> Solution:
     decay, smoothing = problem.decay, problem.options.smoothing
 
     def fit_block(block: Block) -> Fit:
@@ -30,6 +30,7 @@ def solve_averaged(problem: Problem, raw_rate: RawRate, origin: Origin, lift: bo
         chosen = {"smoothing": window / problem.fs} if smoothing is None else {}
         return Fit(fitter.calcium, fitter.rate, chosen)
 
+    lift = problem.options.baseline is None
     solution = solve_in_blocks(problem, fit_block, [decay], origin, lift, cost=30)
     if smoothing is None:
         solution.params["noise"] = problem.noise

@@ -1,5 +1,6 @@
 """What the population methods share in batch: a few tiles of pixels at a time, scaled to 1."""
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -21,7 +22,7 @@ _FEWEST_PIXELS = 4 * WIDTH  # whole cache lines of each frame
 
 def as_stack(*values: PerPixel) -> Stack:
     """One row for each of the arrays, whose length is a multiple of WIDTH."""
-    return np.ascontiguousarray(np.reshape(values, (len(values), -1, WIDTH)).swapaxes(0, 1))
+    return np.concatenate([each.reshape(-1, 1, WIDTH) for each in values], axis=1)
 
 
 class Block:
@@ -50,9 +51,10 @@ class Block:
 
         A `padded` one has an odd length, so that its planes do not compete for cache sets.
         """
-        if name not in self._spare:
-            self._spare[name] = new_stack(count or self.tiles, self.frames | padded)
-        return self._spare[name][: count or self.tiles]
+        count = count or self.tiles
+        if len(self._spare.get(name, ())) < count:
+            self._spare[name] = new_stack(count, self.frames | padded)
+        return self._spare[name][:count]
 
     def take(self, values: PerPixel) -> PerPixel:
         """This block's share of a value for each pixel."""
@@ -87,11 +89,11 @@ def solve_in_blocks(
     steady = np.maximum(rate_filter(poles).sum(axis=0), np.finfo(float).eps)
     found: dict[int, dict[str, NDArray[Any]]] = {}
     size = max(_SAMPLES // frames // _FEWEST_PIXELS, 1) * _FEWEST_PIXELS
+    spare = threading.local()  # fresh memory costs as much as a smooth fit does
 
     def solve_range(first: int, stop: int) -> None:
-        spare: dict[str, Stack] = {}
         for start in range(first, stop, size):
-            block = Block(problem, start, min(start + size, stop), origin, spare)
+            block = Block(problem, start, min(start + size, stop), origin, vars(spare))
             fit = fit_block(block)
             if block.skipped.any():
                 taps = np.ones((1, len(block.skipped))) if fit.taps is None else fit.taps

@@ -6,5 +6,4 @@ from streamdeconv.methods.contract import Problem, Solution
 
 
 def solve(problem: Problem) -> Solution:
-    lift = problem.options.baseline is None
-    return solve_averaged(problem, first_differences, "middle", lift)
+    return solve_averaged(problem, first_differences, "middle")

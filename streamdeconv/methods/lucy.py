@@ -1,6 +1,7 @@
 """Lucy-Richardson, smoothed (Stern et al. 2020, section 4.2).
 
 It needs data that are not negative, so a trace that dips below its baseline is raised.
+That adds a constant to the rate, which is taken off again unless the user set the baseline.
 """
 
 from streamdeconv.kernels.comparison import lucy_richardson
@@ -17,6 +18,6 @@ def solve(problem: Problem) -> Solution:
     def raw_rate(traces: Stack, stride: int, decays: Stack, work: Stack, rate: Stack) -> None:
         lucy_richardson(traces, stride, decays, work, rate, iterations)
 
-    solution = solve_averaged(problem, raw_rate, "below", lift=False)
+    solution = solve_averaged(problem, raw_rate, "below")
     solution.params["iterations"] = iterations
     return solution

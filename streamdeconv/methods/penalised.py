@@ -75,6 +75,7 @@ class _Fitter:
     ) -> None:
         self.block, self.method = block, method
         self.poles = list(np.broadcast_arrays(*penalty_poles(method, poles)))
+        self._stacked_poles = as_stack(*self.poles)
         self.squared = method == "smooth"
         self.weight_per_lam = WEIGHT_PER_LAM[method] / block.scale ** (0 if self.squared else 1)
         self.calcium, self.change = block.stack("calcium"), block.stack("change")
@@ -108,8 +109,8 @@ class _Fitter:
         return Fit(self.calcium, self.change, params, rate_filter(self.poles))
 
     def _fit(self, weight: PerPixel, stride: int, row: int, final: bool = False) -> PerPixel:
-        poles = as_stack(*(pole**stride for pole in self.poles))
-        weights = as_stack(np.clip(weight, _LIGHTEST, _HEAVIEST))
+        poles = self._stacked_poles**stride
+        weights = weight.clip(_LIGHTEST, _HEAVIEST).reshape(-1, 1, WIDTH)
         outputs = self.calcium, self.change, self.report
         self._solver(self.block.traces, stride, poles, weights, self._work, *outputs, final)
         return self.report[:, row].flatten()
