@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from streamdeconv.kernels.jit import inline, kernel
 
-# Below this share of `hill_half` the curve goes on as a straight line, so its slope is finite.
+# Below this share of `hill_half` the curve is a straight line to 0, so its slope is finite.
 _HILL_FOOT = 1e-6
 # Below this expected count the Poisson loss goes on as a parabola, so it is finite everywhere.
 LEAST_COUNT = 1e-3
@@ -30,8 +30,8 @@ def response(model: Observations, calcium: float) -> tuple[float, float]:
         return calcium, 1.0
     level = max(calcium, _HILL_FOOT * model.hill_half)
     bound = 1 / (1 + (model.hill_half / level) ** model.hill_n)
-    slope = model.hill_max * model.hill_n * bound * (1 - bound) / level
-    return model.hill_max * bound + slope * (calcium - level), slope
+    chord = model.hill_max * bound / level
+    return chord * calcium, chord if calcium < level else chord * model.hill_n * (1 - bound)
 
 
 @inline

@@ -75,7 +75,8 @@ def _decay_frames(rows: NDArray[np.float64], seen: NDArray[np.bool_], spacing: i
         rows -= (rows.sum(axis=1) / pairs[0])[:, None]
         if gaps:
             rows[~seen] = 0
-        products = [np.vecdot(rows[:, k:], rows[:, : frames - k]) for k in lags]
+        # BLAS and einsum add in an order that depends on the threads, or on the other rows.
+        products = [(rows[:, k:] * rows[:, : frames - k]).sum(axis=1) for k in lags]
         moments = np.array([each / count for each, count in zip(products, pairs, strict=True)])
         lagged = moments[1:] / moments[0]
         # Python's sum adds row by row, in the same order for one pixel as for many.

@@ -150,8 +150,9 @@ def _estimate(
     spread = noise * tuning.noise_gain(fit.weights)
     if free.kinetics:
         first_decay, given_lam = fit.decay, fit.lam
-        tuning.refine_kinetics(fit, spread, free, reach=noise * free.offset)
-        fit.lam = given_lam
+        # Against a fixed baseline, a slower decay would stand in for the events too faint to fit.
+        tuning.refine_kinetics(fit, spread, free, reach=noise)
+        fit.lam, fit.offset = given_lam, fit.offset * free.offset
         if fit.order == 1:  # with AR(2), the autocovariance takes the rise for a slower decay
             fitted, first = _time(fit.decay, 1), _time(first_decay, 1)
             fit.decay = pole(fitted * (first / fitted) ** _AUTOCOVARIANCE_SHARE, 1)

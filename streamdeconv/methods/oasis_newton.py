@@ -11,6 +11,8 @@ from streamdeconv.methods.oasis_fit import Fit, Flags
 from streamdeconv.methods.observations import Observations, inverse_response, likelihood
 
 _ROUNDS = 3  # of refitting the kinetics or the offset
+# The curve fixes the offset, which so cannot stand in for faint events: they must be fitted too.
+_FAINTER = 0.4
 _TOLERANCE = 1e-8  # of the objective: the gain that one more step promises
 _MOST_STEPS = 200
 _MOST_HALVINGS = 30
@@ -35,7 +37,7 @@ def fit_nonlinear(
             linear.offset = linear.offset + tuning.offset_step(fit.sums())
         elif rounds_left:
             at_events = _gradient_noise_at_events(fit) * (1 if model.poisson else noise)
-            tuning.refine_kinetics(fit, at_events, free, reach=0.0)
+            tuning.refine_kinetics(fit, _FAINTER * at_events, free, reach=0.0)
             linear.decay, linear.rise = fit.decay, fit.rise
     return fit
 

@@ -28,7 +28,8 @@ def test_decay_noise_and_baseline_are_recovered(fs, tau):
     result = deconvolve(y + 7, fs)
     np.testing.assert_allclose(result.params["tau"], tau, rtol=0.25)
     np.testing.assert_allclose(result.params["noise"], 0.3, rtol=0.15)
-    np.testing.assert_allclose(result.baseline.mean(axis=0), 7, atol=0.15)
+    # The penalty shrinks the calcium, which raises the baseline by a part of the noise.
+    np.testing.assert_allclose(result.baseline.mean(axis=0), 7, atol=0.2)
     assert not result.params["tau_fallback"].any()
     assert agreement(result.rate, spikes) > 0.85
 
@@ -49,6 +50,12 @@ def test_one_time_is_kept_while_the_other_is_fitted(known, unknown):
     params = deconvolve(simulate(**truth).y, FS, order=2, **{known: truth[known]}).params
     assert params[known] == truth[known]
     np.testing.assert_allclose(params[unknown], truth[unknown], rtol=0.25)
+
+
+def test_a_given_baseline_does_not_lengthen_the_decay():
+    result = deconvolve(simulate(hz=2, noise=0.3).y, FS, baseline=0)
+    np.testing.assert_allclose(result.params["tau"], TAU, rtol=0.25)
+    assert not result.baseline.any()
 
 
 def test_a_given_lam_is_used_with_the_estimated_decay():
@@ -76,7 +83,7 @@ def test_frames_that_are_missing_by_turns_are_as_a_slower_recording(stride, fs):
     np.testing.assert_allclose(estimate_noise(turns), estimate_noise(slower))
     np.testing.assert_allclose(estimate_tau(turns, fs), estimate_tau(slower, fs / stride))
     ours = deconvolve(turns, fs, baseline=0).calcium[1::stride]
-    assert np.abs(ours - deconvolve(slower, fs / stride, baseline=0).calcium).max() < 0.1
+    assert np.abs(ours - deconvolve(slower, fs / stride, baseline=0).calcium).mean() < 0.1 * NOISE
 
 
 def test_a_lost_frame_that_swaps_the_turns_does_no_harm():
@@ -127,7 +134,7 @@ def test_the_hill_curve_restores_the_spikes_of_bursts():
     _, spikes, calcium = simulate(hz=1)
     y = 2 * calcium / (calcium + 1) + 0.03 * np.random.default_rng(1).standard_normal((3000, 8))
     result = deconvolve(y, FS, baseline=0, hill_max=2, hill_half=1)
-    assert agreement(result.rate, spikes) > agreement(deconvolve(y, FS).rate, spikes) + 0.05
+    assert agreement(result.rate, spikes) > 0.97 > agreement(deconvolve(y, FS).rate, spikes)
     np.testing.assert_allclose(result.params["tau"], TAU, rtol=0.25)
 
 

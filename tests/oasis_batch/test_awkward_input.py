@@ -98,7 +98,6 @@ def test_no_threshold_is_absolute(route, dtype):
 @every_route
 @pytest.mark.parametrize("frames", [1, 2, 3, 10])
 @pytest.mark.parametrize("baseline", [None, REST])
-@pytest.mark.filterwarnings("ignore::streamdeconv.errors.InputWarning")
 def test_short_recordings(route, frames, baseline):
     assert solve(counts(frames), route, baseline=baseline).rate.shape == (frames, 4)
 
@@ -171,6 +170,7 @@ def test_options_that_conflict_are_named(options, cause):
 
 
 def test_a_signal_above_saturation_is_named():
-    with pytest.warns(InputWarning, match="above hill_max"):
+    with pytest.warns(InputWarning) as caught:
         result = deconvolve(counts(), FS, tau=TAU, hill_max=10, hill_half=5)
+    assert "above hill_max" in str(caught[0].message)
     assert np.isfinite(result.rate).all()

@@ -2,8 +2,10 @@
 
 import numba
 import numpy as np
+from scipy.io import loadmat
 
 from streamdeconv import deconvolve
+from tests.data import SHARED
 from tools.benchmarks.timing import (
     DECAY,
     FS,
@@ -20,6 +22,47 @@ TAU_RISE = 0.05
 
 
 def main() -> None:
+    _speed()
+    _distance_from_optimum()
+
+
+def _distance_from_optimum() -> None:
+    """The greedy AR(2) pools against the exact solve, on real cells, at the automatic lam."""
+    path = SHARED / "data" / "files" / "twophoton_traces_30hz.mat"
+    if not path.exists():
+        print(f"The distance from the AR(2) optimum needs {path}")
+        return
+    cells = loadmat(path)["dF_traces"].T.astype(float)
+    cells = cells[np.isfinite(cells).all(axis=1)]
+    rows = []
+    for tau_rise in (0.02, 0.05, 0.1, 0.2):
+        kinetics = {"tau": TAU, "tau_rise": tau_rise}
+        first = deconvolve(cells, FS, **kinetics)
+        distances = [
+            _distances(x, lam, kinetics)
+            for x, lam in zip((cells - first.baseline).T, first.params["lam"], strict=True)
+        ]
+        middle, worst = np.median(distances, axis=0), np.max(distances, axis=0)
+        rows.append((tau_rise, *np.ravel([middle, worst], order="F")))
+    show(
+        f"AR(2) pools against exact=True, {cells.shape[1]} real cells, tau {TAU} s",
+        ("tau_rise, s", "excess objective, %", "worst", "RMS error of calcium, %", "worst"),
+        rows,
+    )
+
+
+def _distances(x: np.ndarray, lam: float, kinetics: dict[str, float]) -> tuple[float, float]:
+    # The two treat initial calcium differently, so the trace is given a start at rest.
+    x = np.concatenate([np.zeros(int(5 * TAU * FS)), x])
+    greedy, exact = (
+        deconvolve(x, FS, lam=lam, baseline=0, exact=each, **kinetics) for each in (False, True)
+    )
+    ours, least = (np.sum((x - r.calcium) ** 2) / 2 + lam * r.rate.sum() for r in (greedy, exact))
+    error = np.linalg.norm(greedy.calcium - exact.calcium) / np.linalg.norm(exact.calcium)
+    return 100 * (ours / least - 1), 100 * error
+
+
+def _speed() -> None:
     from oasis.functions import deconvolve as peer_deconvolve
     from oasis.oasis_methods import oasisAR2
 
@@ -44,10 +87,11 @@ def main() -> None:
         ("AR(1), parameters given", 1, given, "oasisAR1_f32", ""),
         ("AR(1), s_min", 512, {**given, "s_min": 0.5}, "oasisAR1_f32", ""),
         ("AR(1), automatic", 2000, {}, "deconvolve", "10x"),
+        ("AR(1), tau given", 2000, {"tau": TAU}, "deconvolve", ""),
         ("AR(1), automatic", 1, {}, "deconvolve", ""),
         ("AR(2), parameters given", 512, {**given, "tau_rise": TAU_RISE}, "oasisAR2", ""),
         ("AR(2), exact", 64, {**given, "tau_rise": TAU_RISE, "exact": True}, "oasisAR2", ""),
-        ("AR(2), automatic", 128, {"order": 2}, "deconvolve, AR(2)", "10x"),
+        ("AR(2), automatic", 512, {"order": 2}, "deconvolve, AR(2)", "10x"),
     ]
     rows = []
     for name, pixels, options, peer, target in cases:
