@@ -88,7 +88,7 @@ def _weight_matrix(rois: Sequence[Roi], frame: Geometry) -> Any:
     places = frame.landing(np.concatenate(pixels))
     owners, weights, places = (each[places >= 0] for each in (owners, weights, places))
     totals = np.bincount(owners, weights, len(rois))
-    for empty in np.flatnonzero(~((totals > 0) & np.isfinite(totals))):
+    for empty in np.flatnonzero(~((totals > 0) & np.isfinite(totals))).tolist():
         raise InputError(
             f"ROI {rois[empty].name!r} has no pixel of positive weight inside the frame"
             f" ({frame.width} wide, {frame.height} high), the crop and the mask"

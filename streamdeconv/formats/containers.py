@@ -12,7 +12,7 @@ from streamdeconv.errors import InputError, warn
 from streamdeconv.formats.clock import SECONDS, is_time_name, rates_differ, unit_in, words
 from streamdeconv.formats.lazy import Array, load
 from streamdeconv.formats.options import ReadOptions
-from streamdeconv.formats.output import METADATA_KEY, parse_metadata
+from streamdeconv.formats.output import METADATA_KEY, main_array, parse_metadata
 from streamdeconv.formats.stored import Stored, listing, shape_text
 
 _RATE_NAMES = {
@@ -35,7 +35,7 @@ def from_entries(entries: Entries, options: ReadOptions, time_last: bool = False
     if options.dataset is not None:
         key = find(options.dataset, candidates)
     else:
-        key = "rate" if metadata else only_large(candidates)
+        key = main_array(metadata) if metadata else only_large(candidates)
     stored = Stored(entries[key], time_last=time_last, used={"dataset"}, notes=[f"dataset {key}"])
     if metadata and key in metadata["arrays"]:
         axes = "T".ljust(len(stored.array.shape), "X")

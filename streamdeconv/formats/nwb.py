@@ -11,7 +11,7 @@ from streamdeconv.formats.containers import describe, find, texts
 from streamdeconv.formats.hdf5 import files_behind, h5py, walk
 from streamdeconv.formats.lazy import Computed
 from streamdeconv.formats.options import ReadOptions
-from streamdeconv.formats.output import METADATA_KEY, Output, parse_metadata
+from streamdeconv.formats.output import METADATA_KEY, Output, main_array, parse_metadata
 from streamdeconv.formats.stored import Stored, shape_text
 
 _OPTICAL = {"TwoPhotonSeries", "OnePhotonSeries", "RoiResponseSeries"}
@@ -22,7 +22,7 @@ def read(path: Path, options: ReadOptions, stack: ExitStack) -> Stored:
     series = {key: node for key, node in walk(file) if _is_series(node)}
     ours = file.get(f"scratch/{METADATA_KEY}")
     metadata = None if ours is None else parse_metadata(texts(ours)[0])
-    key = _choose(series, options.dataset or (metadata and "rate") or None)
+    key = _choose(series, options.dataset or (main_array(metadata) if metadata else None))
     group = series[key]
     data = group["data"]
     if not data.size and "external_file" in group:

@@ -95,6 +95,11 @@ def parse_metadata(stored: str | bytes | Mapping[str, Any]) -> dict[str, Any]:
     return metadata
 
 
+def main_array(metadata: Mapping[str, Any]) -> str:
+    """What to read from an output of ours. A result of demix has `spikes`, and no `rate`."""
+    return "rate" if "rate" in metadata["arrays"] else str(metadata["arrays"][0])
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()

@@ -3,12 +3,13 @@
 import csv
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TextIO
 
 import numpy as np
 
+from streamdeconv.formats.lazy import Array
 from streamdeconv.formats.output import METADATA_KEY, Output, parse_metadata, storable
 from streamdeconv.formats.stored import Stored
 
@@ -50,8 +51,10 @@ def listed(path: Path) -> list[Path]:
     return [each for each in beside(path) if each.name[len(path.name) + 1 :] in endings]
 
 
-def write(path: Path, output: Output) -> None:
-    """Write the tables, small arrays and metadata, once the format's own files are written."""
+def write(path: Path, output: Output, write_array: Callable[[Path, Array, Output], None]) -> None:
+    """Write a file for each large array and table, one of small arrays, and the metadata."""
+    for name, array in output.arrays.items():
+        write_array(path if name == "rate" else side_path(path, name + path.suffix), array, output)
     for name, table in output.tables.items():
         columns = (storable(values).tolist() for values in table.values())
         with side_path(path, f"{name}.csv").open("w", encoding="utf-8-sig", newline="") as file:

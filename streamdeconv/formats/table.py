@@ -14,7 +14,8 @@ from streamdeconv.formats.series import matches
 from streamdeconv.formats.stored import Stored, listing
 
 _ANNOTATION = re.compile(
-    r"-*|accepted|rejected|undecided|[(\[].*[)\]]|a\.?u\.?|%|[dΔ]f\w* ?/? ?f0?|counts?|z|[mµu]?[sv]",
+    r"-*|accepted|rejected|undecided|[(\[].*[)\]]"
+    r"|a\.?u\.?|%|[dΔ]f\w* ?/? ?f0?|counts?|z|[mµu]?[sv]",
     re.IGNORECASE,
 )
 _COUNTER = re.compile(

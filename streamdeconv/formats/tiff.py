@@ -154,10 +154,7 @@ def check(shape: tuple[int, ...] | None) -> None:
 
 
 def write(path: Path, output: Output) -> None:
-    for name, array in output.arrays.items():
-        target = path if name == "rate" else sidecar.side_path(path, name + path.suffix)
-        _write_stack(target, array, output)
-    sidecar.write(path, output)
+    sidecar.write(path, output, _write_stack)
 
 
 def _write_stack(path: Path, array: Array, output: Output) -> None:

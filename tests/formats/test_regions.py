@@ -9,7 +9,8 @@ from roifile import ROI_SUBTYPE, ROI_TYPE, ImagejRoi, roiwrite
 from streamdeconv.conditioning.geometry import Geometry
 from streamdeconv.conditioning.rois import RoiTraces
 from streamdeconv.errors import InputError, InputWarning
-from streamdeconv.formats import read_mask, read_rois
+from streamdeconv.formats import read, read_mask, read_rois
+from streamdeconv.formats.demixed import write_cells
 from streamdeconv.model.conditioning import Conditioning
 from streamdeconv.model.rois import Roi
 from tests.data import real_file
@@ -64,6 +65,17 @@ def test_footprints_are_found_beside_other_arrays(tmp_path, suffix):
     assert len(read_rois(path, "b")) == 2
     with pytest.raises(InputError, match=r"one named mask: spikes \(9000 x 3\)"):
         read_mask(path)
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".h5", ".nwb"])
+def test_a_result_of_demix_gives_rois_and_spikes(tmp_path, suffix):
+    arrays = {"footprints": FOOTPRINTS, "spikes": np.eye(9000, 3, dtype=np.uint8)}
+    write_cells(path := tmp_path / f"cells{suffix}", arrays, 20.0, {}, [])
+    rois = read_rois(path)
+    assert [roi.name for roi in rois] == ["roi1", "roi2", "roi3"]
+    np.testing.assert_array_equal([drawn(roi) for roi in rois], FOOTPRINTS)
+    with read(path) as movie:
+        assert (movie.shape, movie.fs) == ((9000, 3), 20)
 
 
 def test_integer_stacks_are_masks_weights_or_a_volume_of_labels(tmp_path):

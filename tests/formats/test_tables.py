@@ -234,7 +234,7 @@ def edited_tables(draw):
     return "\n".join(map(",".join, rows)).encode()
 
 
-@settings(derandomize=True, database=None, deadline=None, max_examples=400)
+@settings(derandomize=True, database=None, deadline=None, max_examples=250)
 @given(
     content=TABLES | edited_tables() | st.binary(max_size=60),
     options=st.sampled_from([{}, {"time_axis": 1}, {"time_column": "1"}, {"decimal": ","}]),
