@@ -123,6 +123,7 @@ def demix(
         fs=fs,
         params={
             **options.model_dump(exclude={"workers"}),
+            "period": None if covariate is None else covariate.period,
             "patch": patch,
             "overlap": overlap,
             "tau": np.array([cell.tau for cell in cells]),

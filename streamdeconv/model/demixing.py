@@ -1,12 +1,13 @@
 """The options of demixing, for Python and the command line alike."""
 
 import re
-from typing import Annotated
+from pathlib import Path
+from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field
 
 from streamdeconv.errors import unknown
-from streamdeconv.model.validation import NUMBER, Count, Index, Positive, Settings
+from streamdeconv.model.validation import NUMBER, Count, Finite, Index, Positive, Settings
 
 KERNELS = ("gaussian", "vonmises")
 
@@ -36,3 +37,15 @@ class DemixOptions(Settings):
     """The same seed gives the same result."""
     workers: Count | None = None
     """The most patches worked on at once. Default: one a core, up to 8 and about 4 GB."""
+
+
+class StimulusFile(Settings):
+    stimulus: Path | None = None
+    """An array or a table: one value a frame, or values with a column of times."""
+    stimulus_column: str | None = None
+    """The column, array or NWB series that holds the stimulus, where there are several."""
+    stimulus_time_unit: Literal["s", "ms", "us", "min"] | None = None
+    """The unit of the stimulus's times, where the file does not state it."""
+    movie_start: Finite | None = None
+    """When the first frame was taken, in seconds on the stimulus's clock.
+    Default: the movie's own first timestamp, or 0."""

@@ -1,0 +1,109 @@
+"""`streamdeconv demix`."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from streamdeconv.cli.config import Config
+from streamdeconv.cli.flags import flags
+from streamdeconv.errors import InputError
+from streamdeconv.formats.options import ReadOptions
+from streamdeconv.model.demixing import DemixOptions, StimulusFile
+
+
+@flags("Stimulus", StimulusFile)
+@flags("Demixing", DemixOptions)
+@flags("Reading", ReadOptions)
+def demix(
+    input: Path,
+    /,
+    *,
+    output: Annotated[Path, Parameter(name=("--output", "-o"))],
+    fs: float | None = None,
+    report: Annotated[
+        list[Path] | None, Parameter(consume_multiple=(0, 1), negative_iterable=())
+    ] = None,
+    scheduler: str | None = None,
+    **given: Any,
+) -> None:
+    """Find cells, spikes and tuning curves in a raw movie.
+
+    Parameters
+    ----------
+    input
+        A movie in any format that can be read, or a folder made by serve --record.
+    output
+        Where to write, ending in .npz, .h5 or .nwb. The daemon takes this file as --rois.
+    fs
+        Frames a second. Default: what the file says.
+    report
+        Also write an HTML page of each cell's shape, spikes and tuning. Default name: the output's.
+    scheduler
+        Run the patches on Dask: a scheduler's address, or local to start one here.
+    """
+    from streamdeconv import demixing, formats
+    from streamdeconv.demixing import files
+    from streamdeconv.demixing.page import write_report
+    from streamdeconv.formats.demixed import check_cells_output, write_cells
+    from streamdeconv.replay.cluster import open_cluster
+    from streamdeconv.report import check_page
+
+    settings, output = Config(given), output.expanduser()
+    options, page = dict(settings.parse(DemixOptions)), _page_path(report, output)
+    console = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
+    with formats.read(input, fs, **settings.given(ReadOptions)) as movie, ExitStack() as stack:
+        fs = movie.require_fs()
+        stimulus = files.read_stimulus(settings.parse(StimulusFile), movie, fs)
+        inputs, notes = [*movie.paths, *stimulus.paths], [*movie.notes, *stimulus.notes]
+        check_cells_output(output, inputs)
+        if page is not None:
+            check_page(page, [*inputs, output])
+        console.print(*notes, sep="\n")
+        pixels = stack.enter_context(files.pixels_of(movie, output))
+        times = files.frame_times(movie, fs)
+        options |= {"stimulus_times": stimulus.times, "frame_times": times}
+        with ExitStack() as work:
+            if scheduler:
+                cluster = work.enter_context(open_cluster(scheduler, options["workers"]))
+                options["executor"] = cluster.executor
+                options["workers"] = options["workers"] or cluster.workers
+                console.print(f"working on {cluster.workers} Dask workers")
+            progress = work.enter_context(_progress(console))
+            cells = demixing.demix(pixels, fs, stimulus.values, progress=progress, **options)
+        arrays = files.stored_arrays(cells, times)
+        write_cells(output, arrays, fs, files.stored_options(cells), inputs)
+        console.print(f"wrote {output}: {len(cells)} cells, {cells.spikes.sum()} spikes")
+        if page is not None:
+            write_report(page, movie.paths[0].absolute().name, pixels, cells, notes)
+            console.print(f"wrote {page}")
+
+
+def _page_path(report: list[Path] | None, output: Path) -> Path | None:
+    if report is None:
+        return None
+    page, *others = report or [output.with_name(f"{output.stem}.html")]
+    if others or page.suffix.lower() not in (".html", ".htm"):
+        raise InputError("--report takes one path, which ends in .html")
+    return page
+
+
+@contextmanager
+def _progress(console: Console) -> Iterator[Callable[[int, int], None]]:
+    """A bar on a terminal. In a log, a line for each tenth."""
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        task = bar.add_task("patches", total=None)
+
+        def show(done: int, total: int) -> None:
+            bar.update(task, completed=done, total=total)
+            if bar.disable and done and 10 * done // total > 10 * (done - 1) // total:
+                console.print(f"patches: {done} of {total}")
+
+        yield show
