@@ -51,7 +51,7 @@ def replay(
     if report is not None:
         if len(report) > 1:
             raise InputError("--report takes one path")
-        given["report"] = report[0] if report else output.with_name(f"{output.stem}.html")
+        given["report"] = report[0] if report else job.page_beside(output)
     settings = configure(config, given)
     options = settings.parse(ReplayOptions)
     console = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
@@ -100,8 +100,15 @@ class _Terminal(Observer):
     def progress(self, stage: str, done: int, total: int) -> None:
         if stage not in self._tasks:
             self._tasks[stage] = self._bars.add_task(stage)
+        if not done:  # each result that is compared goes through the stages again
+            self._bars.reset(self._tasks[stage])
         self._bars.update(self._tasks[stage], completed=done, total=total)
         now, tenths = self._bars.get_time(), (stage, 10 * done // total)
-        if self._bars.disable and tenths != self._tenths and now > self._spoke_at + self._QUIET_S:
+        if (
+            self._bars.disable
+            and done
+            and tenths != self._tenths
+            and now > self._spoke_at + self._QUIET_S
+        ):
             self._spoke_at, self._tenths = now, tenths
             self.note(f"{stage}: {done / total:.0%}")

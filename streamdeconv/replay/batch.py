@@ -76,6 +76,7 @@ class BatchReplay:
         if pieces:
             observer.note(f"resuming: {len(pieces)} of {total} chunks are solved already")
         inputs = self._inputs([c for c in self.chunks if c not in pieces], store, observer)
+        observer.progress("solving", len(pieces), total)
         for chunk, piece in self._solve_all(inputs, store, cluster):
             pieces[chunk] = piece
             store.drop(f"{chunk.step}-{INPUT}")
@@ -114,12 +115,10 @@ class BatchReplay:
     ) -> Iterator[tuple[Chunk, Rows]]:
         movie = self._timeline.source.origin
         if isinstance(movie, Movie) and self._can_read_chunks(movie):
-            yield from ((chunk, movie.pixels(chunk.start, chunk.stop)) for chunk in chunks)
-            return
+            return ((chunk, movie.pixels(chunk.start, chunk.stop)) for chunk in chunks)
         ready = {c: piece for c in chunks if (piece := store.find(f"{c.step}-{INPUT}"))}
         ready |= self._scatter([chunk for chunk in chunks if chunk not in ready], store, observer)
-        for chunk in chunks:
-            yield chunk, ready.pop(chunk).arrays[INPUT]
+        return ((chunk, ready.pop(chunk).arrays[INPUT]) for chunk in chunks)
 
     def _can_read_chunks(self, movie: Movie) -> bool:
         if ROIS in self._timeline.shapes or is_conditioned(self._timeline):

@@ -72,7 +72,7 @@ def _divisor(y: NDArray[Any], result: Result) -> NDArray[Any]:
 
 def _noise(y: NDArray[Any], result: Result) -> NDArray[np.float64]:
     """For a solve that needed none, in the units of calcium."""
-    noise = estimate_noise(y - result.baseline)
+    noise = estimate_noise(y)
     if not result.params["dff"]:
         return noise
     level = np.maximum(np.ascontiguousarray(result.baseline.T).mean(axis=1, dtype=float), noise)

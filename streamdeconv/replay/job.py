@@ -15,7 +15,13 @@ from streamdeconv.formats.stored import shape_text
 from streamdeconv.model.setup import Setup
 from streamdeconv.replay.batch import BatchReplay
 from streamdeconv.replay.cluster import open_cluster
-from streamdeconv.replay.memory import Budget, size_text, workers_that_fit
+from streamdeconv.replay.memory import (
+    PROGRAM_BYTES,
+    Budget,
+    parse_size,
+    size_text,
+    workers_that_fit,
+)
 from streamdeconv.replay.observer import Observer, each_warning_once
 from streamdeconv.replay.online import OnlineReplay
 from streamdeconv.replay.options import ReplayOptions
@@ -46,12 +52,12 @@ def replay(
     changes = {**{name.replace("-", "_"): None for name in options.unset}, **changes}
     if options.online and options.scheduler:
         raise InputError("--online is one pass in the order of time; leave out --scheduler")
-    page = options.report or (out.with_suffix(".html") if options.compare else None)
-    with each_warning_once(), open_source(path, options, reading) as source:
+    with each_warning_once(), open_source(path, options, reading, out.parent, observer) as source:
         timeline = Timeline(source, changes, options.online)
         others = variants(timeline, changes, options.compare)
         shape = (len(source), *next(iter(timeline.shapes.values())))
         formats.check_output(out, source.paths, shape)
+        page = options.report or (page_beside(out) if options.compare else None)
         if page is not None:
             check_page(page, [*source.paths, out])
         for note in dict.fromkeys([*source.notes, *timeline.notes]):
@@ -73,6 +79,10 @@ def replay(
                 observer.note(f"wrote {page}")
 
 
+def page_beside(out: Path) -> Path:
+    return out.parent / f"{out.stem}.html"
+
+
 class _Job:
     def __init__(
         self, options: ReplayOptions, reading: Mapping[str, Any], observer: Observer, fitted: bool
@@ -80,6 +90,11 @@ class _Job:
         self._options, self._reading, self._observer = options, reading, observer
         self._fitted = fitted
         self.budget = Budget.within(options.memory)
+        if options.memory and parse_size(options.memory) < PROGRAM_BYTES + self.budget.size:
+            observer.note(
+                f"the program itself takes up to {size_text(PROGRAM_BYTES)}, so it may exceed"
+                f" {options.memory}; data get {size_text(self.budget.size)}"
+            )
 
     @contextmanager
     def solving(self, timeline: Timeline, folder: Path) -> Iterator[Solved]:

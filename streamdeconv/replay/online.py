@@ -76,6 +76,7 @@ class OnlineReplay:
             for layer, shape in timeline.shapes.items()
             for name in self._names
         }
+        observer.progress("solving", 0, len(source))
         first, *others = timeline.cues[0]
         assert isinstance(first, Setup)
         cues = {**timeline.cues, 0: others}

@@ -1,6 +1,5 @@
 """From what was solved to what is written."""
 
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from streamdeconv.replay.timeline import ROIS, Timeline, describe
 
 Table = dict[str, NDArray[Any]]
 
+_EVENTS_BY_DEFAULT = 500_000
 _EVENT_BYTES = 256  # of memory, by the time that a writer has an event
 _UNITS = {"tau": "s", "tau_rise": "s", "baseline": "input units", "change_points": "1"}
 
@@ -32,6 +32,7 @@ def as_output(
         lengths = [run.stop - run.start for run in timeline.runs]
         extras["run"] = np.repeat(np.arange(len(lengths)), lengths)
     known_units = _UNITS | {"rate": rate_unit, "calcium": signal_unit, "noise": signal_unit}
+    most_events = max(budget.size // _EVENT_BYTES if events else 0, _EVENTS_BY_DEFAULT)
     arrays, units, tables = {}, {}, {}
     for kind, layer in solved.layers.items():
         prefix = "" if kind == main else "roi_"
@@ -43,9 +44,12 @@ def as_output(
             extras["roi_names"] = np.array(timeline.names(ROIS), str)
         extras |= {prefix + name: values for name, values in layer.maps.items()}
         units |= {prefix + k: known_units[k] for k in [*own, *layer.maps] if k in known_units}
-        wanted = _events_by_default(timeline, kind) if events is None else events
-        if wanted and (table := _events(timeline, kind, own["rate"], budget)):
-            tables[f"{prefix}events"] = table
+        if events or (events is None and _events_by_default(timeline, kind)):
+            if table := _events(timeline, kind, own["rate"], most_events):
+                tables[f"{prefix}events"] = table
+            else:
+                advice = "raise --s-min or --memory" if events else "ask for it with --events"
+                warn(f"the table of events is left out, with over {most_events:,} rows; {advice}")
     if solved.triggers is not None:
         tables["triggers"] = solved.triggers | {"time": _times(timeline, solved.triggers["frame"])}
     options = options_of(timeline, solved)
@@ -100,12 +104,11 @@ def _times(timeline: Timeline, rows: NDArray[Any]) -> NDArray[Any]:
     )
 
 
-def _events(timeline: Timeline, kind: str, rate: Array, budget: Budget) -> Table | None:
+def _events(timeline: Timeline, kind: str, rate: Array, most: int) -> Table | None:
     parts, count = [], 0
     for rows, slab in slabs(rate):
         count += np.count_nonzero(slab > 0)
-        if count > max(budget.size // _EVENT_BYTES, prod(rate.shape[1:])):
-            warn("the table of events is left out: it is too large; raise --s-min or --memory")
+        if count > most:
             return None
         part = Result(slab, slab, slab, {"fs": timeline.source.fs}, "").events()
         parts.append(part | {"frame": part["frame"] + rows.start})

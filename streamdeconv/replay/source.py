@@ -1,7 +1,7 @@
 """The input of a replay: any file, or one of the daemon's recordings."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from math import prod
 from pathlib import Path
@@ -19,7 +19,10 @@ from streamdeconv.model.setup import Setup
 from streamdeconv.model.validation import checked_fs
 from streamdeconv.recording import find_recording, is_recording
 from streamdeconv.recording.reader import Ended
+from streamdeconv.replay.memory import Budget
+from streamdeconv.replay.observer import Observer
 from streamdeconv.replay.options import ReplayOptions
+from streamdeconv.replay.unpacking import FrameReader
 
 
 @dataclass
@@ -35,6 +38,7 @@ class Source:
     paths: list[Path]
     columns: dict[str, NDArray[Any]]  # what else is known of each row
     origin: formats.Movie | Part
+    slab: Callable[[int, int], NDArray[Any]]  # gives the rows from start to stop
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -42,12 +46,6 @@ class Source:
     @property
     def frame_bytes(self) -> int:
         return prod(self.shape[1:]) * self.dtype.itemsize
-
-    def slab(self, start: int, stop: int) -> NDArray[Any]:
-        if isinstance(self.origin, formats.Movie):
-            return self.origin.frames(start, stop)
-        with reading_errors(self.paths[0]):
-            return self.origin.movie[(slice(start, stop), *whole(self.shape[1:]))]
 
     def frames(self, at_once: int) -> Iterator[NDArray[Any]]:
         """Every frame in turn; those of a recording in the pixel type that the daemon saw."""
@@ -68,12 +66,19 @@ class Source:
 
 
 @contextmanager
-def open_source(path: Path, options: ReplayOptions, reading: Mapping[str, Any]) -> Iterator[Source]:
+def open_source(
+    path: Path,
+    options: ReplayOptions,
+    reading: Mapping[str, Any],
+    scratch: Path,
+    observer: Observer,
+) -> Iterator[Source]:
+    """`scratch` is a folder with room for a copy of the input."""
     path = path.expanduser()
     if path.exists() and is_recording(path):
         yield _from_recording(path, options, reading)
         return
-    with formats.read(path, options.fs, **reading) as movie:
+    with formats.read(path, options.fs, **reading) as movie, ExitStack() as stack:
         for name in {"stream", "use_skipped"}.intersection(options.changed()):
             raise InputError(f"{name} applies only to the daemon's recordings, not to {path.name}")
         pauses: Cues = {run.start: [Ended("pause")] for run in movie.runs[1:]}
@@ -89,6 +94,7 @@ def open_source(path: Path, options: ReplayOptions, reading: Mapping[str, Any]) 
             movie.paths,
             {} if movie.seq is None else {"seq": movie.seq},
             movie,
+            FrameReader(movie, Budget.within(options.memory), scratch, observer, stack),
         )
 
 
@@ -107,6 +113,11 @@ def _from_recording(path: Path, options: ReplayOptions, reading: Mapping[str, An
         if options.use_skipped or not options.online:
             fate = "here they are solved"
         notes.append(f"the daemon was behind and skipped {count} frames; {fate}")
+
+    def slab(start: int, stop: int) -> NDArray[Any]:
+        with reading_errors(path):
+            return movie[(slice(start, stop), *whole(movie.shape[1:]))]
+
     return Source(
         movie.shape,
         movie.dtype,
@@ -119,4 +130,5 @@ def _from_recording(path: Path, options: ReplayOptions, reading: Mapping[str, An
         part.recording.paths,
         {"seq": seq, "received": received, "skipped": skipped},
         part,
+        slab,
     )

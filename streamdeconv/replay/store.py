@@ -31,7 +31,7 @@ class DiskArray(FileArray):
 
     def __setitem__(self, rows: slice, values: NDArray[Any]) -> None:
         values = np.ascontiguousarray(values, self.dtype)
-        with _writing(self.path.parent), self.path.open("r+b") as file:
+        with writing_in(self.path.parent), self.path.open("r+b") as file:
             file.seek(rows.start * prod(self.shape[1:]) * self.dtype.itemsize)
             file.write(values.reshape(-1).view(np.uint8).data)
         self.checksum += _checksum(values)
@@ -89,7 +89,7 @@ class WorkFolder(Store):
             found = dict(json.loads((self.path / _MANIFEST).read_bytes()))
         if found == manifest:
             return True
-        with _writing(self.path):
+        with writing_in(self.path):
             if found.get("format") == FORMAT:
                 self.remove()
             elif self.path.exists() and (self.path.is_file() or any(self.path.iterdir())):
@@ -121,7 +121,7 @@ class WorkFolder(Store):
     def new(self, step: str, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> Rows:
         path = self._file(step, name)
         # Never emptied: a worker that was given up for dead may be writing the same values.
-        with _writing(self.path), path.open("ab") as file:
+        with writing_in(self.path), path.open("ab") as file:
             file.truncate(prod(shape) * np.dtype(dtype).itemsize)
         return DiskArray(path, shape, dtype)
 
@@ -133,7 +133,7 @@ class WorkFolder(Store):
         }
         contents: dict[str, Any] = {_CONTENTS: json.dumps([arrays, piece.warnings])}
         draft = self.path / f"{step}.{uuid4().hex}.draft"
-        with _writing(self.path):
+        with writing_in(self.path):
             with draft.open("wb") as file:
                 np.savez(file, **piece.values, **contents)
             draft.replace(self.path / f"{step}.npz")
@@ -163,9 +163,9 @@ class WorkFolder(Store):
 
 
 @contextmanager
-def _writing(folder: Path) -> Iterator[None]:
+def writing_in(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno else error
-        raise InputError(f"cannot write in the work folder {folder}: {cause}") from error
+        raise InputError(f"cannot write working files in {folder}: {cause}") from error

@@ -110,7 +110,8 @@ def _start(
         activity.add(rate)
         power.add(np.square(rate, dtype=float))
         if raster is not None:
-            np.add.at(raster, bin_of[start : start + step], np.nan_to_num(rate))
+            touched, firsts = np.unique(bin_of[start : start + step], return_index=True)
+            raster[touched] += np.add.reduceat(np.nan_to_num(rate), firsts)
     if raster is not None:
         raster /= np.bincount(bin_of)[:, None]
     noise = layer.maps["noise"].astype(float).ravel()

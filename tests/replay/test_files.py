@@ -121,8 +121,10 @@ def test_events_of_a_movie(tmp_path, monkeypatch):
         np.testing.assert_array_equal(out[f"events/{name}"], column)
     assert len(out["events/size"]) > 1000 and out["events/size"].min() >= 25 - 1e-3
     assert "events/size" not in run(path, tmp_path / "out.npz", fs=FS, tau=0.6)
-    with pytest.warns(InputWarning, match="events is left out"):
-        assert "events/size" not in run(path, tmp_path / "o.npz", fs=FS, memory="1MB", **options)
+    monkeypatch.setattr("streamdeconv.replay.output._EVENTS_BY_DEFAULT", 1000)
+    with pytest.warns(InputWarning, match="over 1,000 rows; ask for it with --events"):
+        assert "events/size" not in run(path, tmp_path / "o.npz", fs=FS, **options)
+    assert "events/size" in run(path, tmp_path / "o.npz", fs=FS, events=True, **options)
 
 
 def test_each_warning_comes_once_and_counts_all_chunks(tmp_path):

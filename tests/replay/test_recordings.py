@@ -1,5 +1,7 @@
 """Replaying what the daemon recorded."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -197,3 +199,32 @@ def test_streams_are_chosen_and_the_recording_is_protected(tmp_path):
     (folder,) = rig.folder.glob("*_b")
     with pytest.raises(InputError, match="inside the input"):
         run(folder, folder / "out.npz")
+
+
+@pytest.mark.parametrize("name", ["events.jsonl", "frames.bin"])
+def test_a_recording_cut_anywhere_gives_its_first_rows_or_one_line(tmp_path, name):
+    with Rig(tmp_path / "rec") as rig:
+        rig.configure(shape=(2,), lag=0)
+        rig.send(MOVIE[:, 0, :2], range(6))
+    (path,) = rig.folder.glob(f"*/{name}")
+    whole, lengths = path.read_bytes(), set()
+    for size in [*range(0, len(whole), 1 + len(whole) // 40), len(whole)]:
+        path.write_bytes(whole[:size])
+        try:
+            rate = run(rig.folder, tmp_path / "out.npz", online=True)["rate"]
+        except InputError as error:
+            assert "frame" in str(error) and "\n" not in str(error) and not lengths
+        else:
+            np.testing.assert_array_equal(rate, [each.rate for each in rig.images[: len(rate)]])
+            lengths.add(len(rate))
+    assert lengths == {1, 2, 3, 4, 5, 6}
+
+
+def test_format_1_still_replays(tmp_path):
+    """A daemon made this recording. Never make it again: later releases must read it as it is."""
+    out = run(Path(__file__).with_name("recording_v1"), tmp_path / "out.npz", online=True)
+    assert out["seq"].tolist() == [seq for seq in range(24) if seq != 10]
+    spikes = np.zeros((24, 2, 3))
+    spikes[[4, 16]] = 512 * np.arange(1, 7).reshape(2, 3)
+    np.testing.assert_allclose(out["rate"], spikes[out["seq"]], atol=1.5)
+    assert out["triggers/seq"].tolist() == [4, 16] and out["roi_names"].tolist() == ["top"]

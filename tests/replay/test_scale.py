@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tracemalloc
 
+import h5py
 import numpy as np
 import psutil
 import pytest
@@ -76,6 +77,34 @@ def test_memory_is_bounded_and_frames_are_read_once(tmp_path, monkeypatch, optio
     assert sum(samples) == movie.size
 
 
+@pytest.mark.parametrize("layout", ["deep", "tall", "time last", "fortran"])
+@pytest.mark.parametrize("options", [{"bin": 2}, {"online": True}])
+def test_a_file_in_another_order_is_read_once_too(tmp_path, monkeypatch, layout, options):
+    options = {**options, "fs": FS, "tau": 0.6}
+    expected = run(saved(tmp_path, MOVIE), tmp_path / "plain.npz", **options)
+    unit = {"deep": (64, 4, 8), "tall": (200, 2, 2)}.get(layout, (200, 1, 1))
+    if layout == "fortran":
+        path = saved(tmp_path, np.asfortranarray(MOVIE))
+    elif layout == "time last":
+        path = saved(tmp_path, np.moveaxis(MOVIE, 0, -1).copy())
+    else:
+        with h5py.File(path := tmp_path / "movie.h5", "w") as file:
+            file.create_dataset("movie", data=MOVIE, chunks=unit, compression="gzip")
+    read, touched = Movie._read, np.zeros(-(-np.array(MOVIE.shape) // unit), int)
+
+    def counted(self, box):
+        touched[
+            *(slice(s.start // n, -(-s.stop // n)) for s, n in zip(box, unit, strict=True))
+        ] += 1
+        return read(self, box)
+
+    monkeypatch.setattr(Movie, "_read", counted)
+    reading = {"time_axis": -1 if layout == "time last" else 0}
+    out = run(path, tmp_path / "out.npz", reading=reading, memory="1MB", **options)
+    np.testing.assert_array_equal(out["rate"], expected["rate"])
+    assert (touched == 1).all()
+
+
 def test_wide_chunks_come_straight_from_the_file(tmp_path):
     movie, listener = simulate(40, (64, 64)).astype(np.float32), Listener()
     out = run(saved(tmp_path, movie), tmp_path / "o.npz", listener, fs=FS, memory="16MB", tau=0.6)
@@ -85,20 +114,20 @@ def test_wide_chunks_come_straight_from_the_file(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("stage", "done", "options", "note"),
+    ("stage", "done", "options", "note", "first"),
     [
-        ("solving", 3, {}, "3 of 8 chunks"),
-        ("writing", 1, {}, "8 of 8 chunks"),
-        ("writing", 1, {"online": True}, "all frames are solved"),
+        ("solving", 3, {}, "3 of 8 chunks", 3),
+        ("writing", 1, {}, "8 of 8 chunks", 8),
+        ("writing", 1, {"online": True}, "all frames are solved", 9),
     ],
 )
-def test_resuming_repeats_no_work(tmp_path, stage, done, options, note):
+def test_resuming_repeats_no_work(tmp_path, stage, done, options, note, first):
     path, out, listener = saved(tmp_path, MOVIE), tmp_path / "out.npz", Listener()
     interrupt(path, out, stage, done, **options)
     found = run(path, out, listener, **JOB | options)
     assert listener.said(note)
     work = [step[:2] for step in listener.steps if step[0] != "writing"]
-    assert work == [("solving", count) for count in range(4, 9) if stage == "solving"]
+    assert work == [("solving", count) for count in range(first, 9)]
     assert_same_files(found, run(path, tmp_path / "whole.npz", fs=FS, tau=0.6, **options))
     assert not (tmp_path / "out.npz.work").exists()
 

@@ -90,7 +90,7 @@ def main(arguments: tuple[str, ...] | list[str] = ()) -> None:
         rows //= 2
     with tempfile.TemporaryDirectory(dir=asked.folder) as folder:
         movie, out = Path(folder, "movie.npy"), Path(folder, "out.npz")
-        write_movie(movie, 100, 64)
+        write_movie(movie, 20, SIDE)
         in_memory(movie, out, asked.online)  # these two compile the kernels
         replay(movie, out, asked.online, asked.memory)
         write_movie(movie, frames, rows)
