@@ -20,6 +20,8 @@ KEEPALIVE = {
     "tcp_keepalive_cnt": 5,
 }
 
+_LOCALHOST = "//localhost:", "//127.0.0.1:"  # ZeroMQ binds no names
+
 # Plain numbers: combining pyzmq's flags costs more than sending a small message.
 NOW, MORE_NOW = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
 
@@ -40,9 +42,32 @@ def receive_parts(socket: zmq.Socket[bytes]) -> list[memoryview]:
     return [part.buffer for part in parts]
 
 
+def attach(socket: zmq.Socket[bytes], endpoint: str, listen: bool, **options: Any) -> None:
+    """Bind or connect. If that fails, close the socket and say why."""
+    # ZeroMQ would take port 70000 as 4464, and 55x5 as 55.
+    port = endpoint.rpartition(":")[2]
+    good_port = (port.isdecimal() and len(port) < 6 and int(port) < 65536) or port == "*"
+    cause = "an address looks like tcp://127.0.0.1:5555"
+    if "://" in endpoint and endpoint.isprintable() and (good_port or endpoint[:4] != "tcp:"):
+        for name, value in ({"linger": 0, "ipv6": "[" in endpoint} | KEEPALIVE | options).items():
+            setattr(socket, name, value)
+        try:
+            (socket.bind if listen else socket.connect)(endpoint.replace(*_LOCALHOST))
+            return
+        except zmq.ZMQError as error:
+            if error.errno == zmq.EADDRINUSE:
+                cause = "the port is in use; stop the other program, or choose another port"
+            else:
+                cause = f"{error.strerror.partition(' (')[0]}; {cause}"
+    socket.close()
+    raise InputError(f"cannot {'listen on' if listen else 'connect to'} {endpoint!r}: {cause}")
+
+
 def is_local(endpoint: str) -> bool:
-    """Whether only this computer can reach an address that is bound."""
-    scheme, _, address = endpoint.partition("://")
+    """Whether no other computer can reach an address that is bound."""
+    scheme, marked, address = endpoint.partition("://")
+    if not marked:
+        return True  # it cannot be bound at all
     host = address.rpartition(":")[0].strip("[]")
     try:
         return scheme in ("ipc", "inproc") or ipaddress.ip_address(host).is_loopback

@@ -9,7 +9,7 @@ from typing import Self
 import zmq
 
 from streamdeconv.errors import InputError
-from streamdeconv.transport import KEEPALIVE, client_options
+from streamdeconv.transport import attach, client_options
 
 Socket = zmq.Socket[bytes]
 Keys = str | os.PathLike[str] | None
@@ -24,17 +24,11 @@ class Link:
 
     def _connect(self, kind: int, **options: int) -> Socket:
         socket = self._context.socket(kind)
-        settings = {"linger": 0, "reconnect_ivl": 50, "ipv6": "[" in self.endpoint}
-        for name, value in (settings | KEEPALIVE | self._security | options).items():
-            setattr(socket, name, value)
         try:
-            socket.connect(self.endpoint)
-        except zmq.ZMQError as error:
-            self._context.destroy(0)
-            raise InputError(
-                f"cannot connect to {self.endpoint!r}: {error.strerror.partition(' (')[0]};"
-                " an address looks like tcp://127.0.0.1:5555"
-            ) from None
+            attach(socket, self.endpoint, False, reconnect_ivl=50, **self._security, **options)
+        except InputError:
+            self._context.destroy()
+            raise
         return socket
 
     def close(self) -> None:

@@ -13,11 +13,11 @@ from streamdeconv.formats.lazy import FileArray
 from streamdeconv.formats.options import ReadOptions
 from streamdeconv.formats.stored import Stored, shape_text
 
-_LABCAMS_NAME = re.compile(r"_(\d+)_(\d+)_(\d+)_(u?int\d+|float\d+)$")
+LABCAMS_NAME = re.compile(r"_(\d+)_(\d+)_(\d+)_(u?int\d+|float\d+)$")
 
 
 def read(path: Path, options: ReadOptions, stack: ExitStack) -> Stored:
-    named = _LABCAMS_NAME.search(path.stem)
+    named = LABCAMS_NAME.search(path.stem)
     frame = options.shape or (named and tuple(map(int, named.groups()[:3])))
     type_name = options.dtype or (named and named[4])
     if not frame or not type_name or 0 in frame:

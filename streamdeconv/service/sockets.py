@@ -7,7 +7,7 @@ import zmq
 
 from streamdeconv.errors import InputError
 from streamdeconv.model.daemon import Service
-from streamdeconv.transport import KEEPALIVE, daemon_options, is_allowed, is_local
+from streamdeconv.transport import attach, daemon_options, is_allowed, is_local
 
 log = logging.getLogger(__name__)
 
@@ -20,8 +20,6 @@ class Sockets:
         self._service = service
         for role in ROLES:
             endpoint = getattr(service, role)
-            if "://" not in endpoint:
-                raise InputError(f"{role} = {endpoint!r}: write it as in tcp://127.0.0.1:5555")
             if not (is_local(endpoint) or service.keys or service.insecure):
                 raise InputError(
                     f"{role} = {endpoint} is open to other computers; give --keys (made by"
@@ -37,21 +35,11 @@ class Sockets:
         self.gate.bind("inproc://zeromq.zap.01")
 
     def bind(self, role: str, kind: int, **options: Any) -> Socket:
-        endpoint = getattr(self._service, role).replace("//localhost:", "//127.0.0.1:")
         socket = self.context.socket(kind)
-        for name, value in (
-            {"ipv6": "[" in endpoint} | KEEPALIVE | self._security | options
-        ).items():
-            setattr(socket, name, value)
         try:
-            _check_port(endpoint)
-            socket.bind(endpoint)
-        except zmq.ZMQError as error:
-            socket.close()
-            cause = error.strerror.partition(" (")[0]
-            if error.errno == zmq.EADDRINUSE:
-                cause = f"the port is in use; stop the other daemon, or give another with --{role}"
-            raise InputError(f"cannot listen for {role} on {endpoint}: {cause}") from None
+            attach(socket, getattr(self._service, role), True, **self._security, **options)
+        except InputError as error:
+            raise InputError(f"--{role}: {error}") from None
         self.endpoints[role] = socket.getsockopt_string(zmq.LAST_ENDPOINT)
         return socket
 
@@ -66,14 +54,3 @@ class Sockets:
 
     def close(self) -> None:
         self.context.destroy()
-
-
-def _check_port(endpoint: str) -> None:
-    """ZeroMQ would take port 70000 as 4464, and 55x5 as 55."""
-    port = endpoint.rpartition(":")[2]
-    if (
-        endpoint.startswith("tcp://")
-        and port != "*"
-        and not (port.isdecimal() and int(port) < 65536)
-    ):
-        raise InputError(f"{endpoint} should end in a port from 1 to 65535, or in * for a free one")

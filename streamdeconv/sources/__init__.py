@@ -10,7 +10,14 @@ from streamdeconv.sources.running import Sources
 
 __all__ = ["Source", "Sources", "parse_source"]
 
-SOURCES: dict[str, str] = {}  # the `type` in a config file, and "module:class"
+# The `type` in a config file, and "module:class".
+SOURCES = {
+    "file": "growing_file:GrowingFile",
+    "headerless": "headerless:Headerless",
+    "imagezmq": "imagezmq:ImageZmq",
+    "micromanager": "micromanager:MicroManager",
+    "scanimage": "scanimage:ScanImage",
+}
 
 
 def parse_source(entry: Mapping[str, Any]) -> Source:

@@ -20,13 +20,16 @@ class Capture(NamedTuple):
     stream: str | None = None  # default: the source's own
 
 
+Captures = Iterator[Capture | InputError]
+
+
 class Source(Settings):
     """One [[sources]] entry of the config file."""
 
     stream: Annotated[str, AfterValidator(checked_name)] = "cam0"
     fs: Annotated[Positive, AfterValidator(checked_fs)] | None = None
 
-    def open(self, stop: Event, trusted_network: bool) -> Iterator[Capture | InputError]:
+    def open(self, stop: Event, insecure: bool) -> Captures:
         """Check and bind what can be now, raising `InputError`; return the frames to come.
 
         They are taken in a thread of the source's own, and must end soon after `stop` is set.

@@ -1,7 +1,7 @@
 """Each source runs in a thread, and hands its frames to the daemon as protocol messages."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from threading import Event, Thread
 from typing import Any
 
@@ -10,7 +10,7 @@ import zmq
 
 from streamdeconv import protocol
 from streamdeconv.errors import InputError
-from streamdeconv.sources.contract import Capture, Source
+from streamdeconv.sources.contract import Capture, Captures, Source
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +41,7 @@ class Sources:
         for thread in self._threads:
             thread.join(5)
 
-    def _pump(self, source: Source, captures: Iterator[Capture | InputError]) -> None:
+    def _pump(self, source: Source, captures: Captures) -> None:
         report = self._reports[source.stream]
         with self._context.socket(zmq.PUSH) as socket:
             socket.sndhwm = 1

@@ -1,0 +1,37 @@
+"""Bare pixels, as Bonsai sends them. Their shape and type come from the config file."""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import count
+from threading import Event
+from typing import Literal
+
+import zmq
+
+from streamdeconv import protocol
+from streamdeconv.model.validation import Count
+from streamdeconv.sources.contract import Capture, Captures, Source
+from streamdeconv.sources.listening import listen
+
+
+class Headerless(Source):
+    endpoint: str
+    shape: tuple[Count, ...]
+    dtype: str
+    socket: Literal["pull", "sub"] = "pull"
+    """Pull takes from a Push node, and sub from a Publisher."""
+    bind: bool | None = None
+    """Whether the daemon binds. Default: it does for pull, and connects for sub."""
+
+    def open(self, stop: Event, insecure: bool) -> Captures:
+        protocol.layout_of({"shape": list(self.shape), "dtype": self.dtype})
+        kind = zmq.PULL if self.socket == "pull" else zmq.SUB
+        bind = self.socket == "pull" if self.bind is None else self.bind
+        return listen(
+            kind, self.endpoint, bind, partial(self.parse_message, count()), stop, insecure
+        )
+
+    def parse_message(self, numbers: Iterator[int], parts: list[memoryview]) -> Capture:
+        """The pixels are the last part: a Publisher puts its topic first."""
+        pixels = protocol.array_from({"shape": list(self.shape), "dtype": self.dtype}, parts[-1])
+        return Capture(pixels, next(numbers))

@@ -1,0 +1,91 @@
+"""A camera under Micro-Manager, through pymmcore-plus.
+
+It runs in a process of its own: device adapters can abort, which must not take the daemon along.
+"""
+
+import multiprocessing
+import os
+import signal
+import time
+from contextlib import suppress
+from pathlib import Path
+from threading import Event
+from typing import Any
+
+from streamdeconv.errors import InputError, require
+from streamdeconv.model.validation import Positive
+from streamdeconv.sources.contract import Capture, Captures, Source
+
+_START_S, _STOP_S = 120, 3
+_POLL_S = 0.0005
+
+
+class MicroManager(Source):
+    file: Path | None = None
+    """The hardware configuration (.cfg). Default: Micro-Manager's demo camera."""
+    exposure_ms: Positive | None = None
+
+    def open(self, stop: Event, insecure: bool) -> Captures:
+        spawning = multiprocessing.get_context("spawn")
+        ours, theirs = spawning.Pipe()
+        camera = spawning.Process(target=_acquire, args=(self, theirs), daemon=True)
+        camera.start()
+        theirs.close()
+        problem = "its process ended, or did not answer"
+        with suppress(EOFError):
+            problem = ours.recv() if ours.poll(_START_S) else problem
+        if problem:
+            camera.kill()
+            raise InputError(f"Micro-Manager could not start: {problem}")
+        return _captures(camera, ours, stop)
+
+
+def _captures(camera: Any, pipe: Any, stop: Event) -> Captures:
+    try:
+        while not stop.is_set():
+            if pipe.poll(0.1):
+                message = pipe.recv()
+                if isinstance(message, str):
+                    raise RuntimeError(message)
+                yield message
+    except EOFError:
+        raise RuntimeError("Micro-Manager's process ended") from None
+    finally:
+        pipe.close()  # which tells it to release the camera
+        camera.join(_STOP_S)
+        camera.kill()
+
+
+def _acquire(source: MicroManager, pipe: Any) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the daemon decides when to stop
+    core = None
+    try:
+        core = require("pymmcore_plus", "micromanager").CMMCorePlus()
+        core.loadSystemConfiguration(*([str(source.file)] if source.file else []))
+        if source.exposure_ms is not None:
+            core.setExposure(source.exposure_ms)
+        core.startContinuousSequenceAcquisition(0)
+        pipe.send("")
+        _forward(core, pipe)
+    except Exception as error:
+        with suppress(OSError):
+            pipe.send(" ".join(str(error).split()) or type(error).__name__)
+    if core is not None:
+        with suppress(Exception):
+            core.stopSequenceAcquisition()
+            core.unloadAllDevices()
+    os._exit(0)  # its destructors sometimes abort
+
+
+def _forward(core: Any, pipe: Any) -> None:
+    seq = -1
+    while not pipe.poll():
+        if core.getRemainingImageCount():
+            pixels, metadata = core.popNextImageAndMD()
+            seq = int(metadata.get("ImageNumber", seq + 1))
+            elapsed = metadata.get("ElapsedTime-ms", None)
+            pipe.send(Capture(pixels, seq, None if elapsed is None else float(elapsed) / 1000))
+        elif core.isSequenceRunning():
+            time.sleep(_POLL_S)
+        else:
+            raise RuntimeError("the camera stopped acquiring")
