@@ -100,7 +100,7 @@ def _merge_neighbours(pools: Rows, count: int) -> int:
         top = last - np.uintp(1)
         pools[top, _TOTAL], pools[top, _MASS] = total, mass
         pools[top, _POWER], pools[top, _LENGTH] = power, length
-    return np.intp(last)
+    return int(np.intp(last))
 
 
 @kernel

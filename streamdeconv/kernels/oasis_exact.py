@@ -50,7 +50,7 @@ def solve_exactly(
         masses[t], targets[t] = weights[t] / unit, weights[t] / unit * x[t] / scale
         rate[t], dual[t] = 1 - g1 - g2 + 1e-6, 1 + lam
 
-    gap = rate[0] * dual[0]
+    gap: float = rate[0] * dual[0]
     for _ in range(_MAX_STEPS):
         _factor(masses, rate, dual, g1, g2, gains)
         for t in range(frames):

@@ -155,7 +155,7 @@ def refine_kinetics(fit: Fit, spread: PerPixel, free: Unknowns, reach: PerPixel 
         if update == 0:
             moving &= _has_events(fit, sums, spread)
         poles = before.copy()
-        for turn, which in enumerate(np.flatnonzero([free.decay, free.rise])):
+        for turn, which in enumerate(np.flatnonzero([free.decay, free.rise]).tolist()):
             here, shift = cost(poles, None if turn else sums)
             step = _best_step(probe(poles, which, -_PROBE), here, probe(poles, which, _PROBE))
             longest[which] /= 1 + (step * last[which] < 0)  # the last step overshot

@@ -54,7 +54,7 @@ def test_one_time_is_kept_while_the_other_is_fitted(known, unknown):
 
 def test_a_given_baseline_does_not_lengthen_the_decay():
     result = deconvolve(simulate(hz=2, noise=0.3).y, FS, baseline=0)
-    np.testing.assert_allclose(result.params["tau"], TAU, rtol=0.25)
+    assert np.median(result.params["tau"]) == pytest.approx(TAU, rel=0.1)
     assert not result.baseline.any()
 
 

@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from oasis.oasis_methods import oasisAR1
+from oasis.oasis_methods import oasisAR1, oasisAR2
 from scipy.optimize import minimize
 from scipy.signal import lfilter
 
@@ -92,6 +92,12 @@ def test_pools_are_those_of_the_paper(kinetics, s_min):
     y[:, 0] += 4 * np.exp(-np.arange(400) / (TAU * FS))
     result = deconvolve(y, FS, s_min=s_min, **given(0.4, *kinetics))
     assert_close(result.calcium.T, [naive_pools(each, 0.4, *kinetics, s_min) for each in y.T], 1e-9)
+
+
+def test_ar2_pools_equal_oasis_deconv():
+    y = np.pad(active_cells(4), [(100, 0), (0, 0)])
+    theirs = [oasisAR2(each.copy(), *-taps(TAU, TAU_RISE)[1:], 1.0)[0] for each in y.T]
+    assert_close(deconvolve(y, FS, **given(1.0, TAU, TAU_RISE)).calcium.T, theirs)
 
 
 def test_initial_calcium_is_no_spike_in_ar2():
