@@ -7,11 +7,19 @@ _RISE_SECONDS = 0.15
 _SMALLEST_SPIKE = 0.35  # of the cell's mean mark
 _ECHO_SIZE = 0.85  # followers that are usually smaller than this share of an event are its rise
 _FEWEST_ECHOES = 8
+MOST_DROPPED = 3  # frames; a longer gap is a pause
 
 
 def rise_frames(fs: float) -> int:
     """Events this close may be one spike that was seen twice."""
     return int(np.ceil(_RISE_SECONDS * fs))
+
+
+def after_pauses(seen: np.ndarray) -> np.ndarray:
+    """The frames of each pause, and the one after it, whose calcium may be of any age."""
+    unseen = np.concatenate([np.ones(MOST_DROPPED + 1, bool), ~seen])  # the start is one too
+    paused = ndimage.binary_opening(unseen, np.ones(MOST_DROPPED + 1))
+    return np.asarray(paused[MOST_DROPPED:-1] | paused[MOST_DROPPED + 1 :])
 
 
 def spikes_of(sizes: np.ndarray, slack: int) -> np.ndarray:

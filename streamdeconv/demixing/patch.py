@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamdeconv.demixing.events import rise_frames, shared_spikes, spikes_of
+from streamdeconv.demixing.events import after_pauses, rise_frames, shared_spikes, spikes_of
 from streamdeconv.demixing.footprints import likeness, outline, refit
 from streamdeconv.demixing.pixels import Pixels, reduce, standardise
 from streamdeconv.demixing.posterior import Posterior
@@ -61,7 +61,7 @@ def demix_patch(movie: np.ndarray, job: Job) -> Findings:
 def _cells(pixels: Pixels, q: Posterior) -> list[Cell]:
     slack, fields = rise_frames(q.rates.fs), q.fields
     spikes = spikes_of(np.where(q.chance > 0.5, q.mean, 0), slack)
-    spikes[: pixels.seen.argmax() + 1] = False
+    spikes[after_pauses(pixels.seen)] = False
     images, errors = refit(pixels, q)
     shapes = [outline(*each, pixels.noise) for each in zip(images, errors, strict=True)]
     kept: dict[int, np.ndarray] = {}

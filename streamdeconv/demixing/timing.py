@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from streamdeconv.demixing.events import MOST_DROPPED
 from streamdeconv.demixing.stimulus import column
 from streamdeconv.errors import InputError
 
 _LONGEST_PAUSE = 3.0  # seconds; by then the calcium before a pause is forgotten
-_MOST_DROPPED = 3  # a spike in a longer gap is not credited to the frame after it
 
 
 class Timing:
@@ -25,9 +25,9 @@ class Timing:
         if np.isnan(steps).any() or np.sum(steps > 0) <= np.sum(steps < 0):
             raise InputError("frame_times should be rising times, with none missing")
         steps /= np.median(steps[steps > 0])
-        pause = max(round(_LONGEST_PAUSE * fs), _MOST_DROPPED + 2)
+        pause = max(round(_LONGEST_PAUSE * fs), MOST_DROPPED + 2)
         # A clock that also has short steps is jittery or coarse: only its pauses prove anything.
-        shortest_gap = _MOST_DROPPED + 1.5 if np.mean(abs(steps) < 0.6) > 0.01 else 1.6
+        shortest_gap = MOST_DROPPED + 1.5 if np.mean(abs(steps) < 0.6) > 0.01 else 1.6
         counts = np.where(steps < -1, pause, np.where(steps < shortest_gap, 1, steps.round()))
         self.slots[1:] = np.cumsum(counts.clip(1, pause))
 
@@ -41,6 +41,5 @@ class Timing:
         return result
 
     def at_frames(self, spikes: np.ndarray) -> np.ndarray:
-        """Spikes of every slot, as those of the movie's own frames."""
-        since = np.diff(np.cumsum(spikes)[self.slots], prepend=0) > 0
-        return np.asarray(since & (np.diff(self.slots, prepend=0) <= _MOST_DROPPED + 1))
+        """Spikes by the movie's own frames; one in a gap goes to the frame after it."""
+        return np.asarray(np.diff(np.cumsum(spikes)[self.slots], prepend=0) > 0)

@@ -127,14 +127,16 @@ class Rates:
         slopes -= np.einsum("itk,tk->ik", slopes, expected)[:, None] / count
         information = np.einsum("itk,jtk->kij", slopes * expected, slopes) + 1e-3 * np.eye(2)
         step = np.linalg.solve(information, gradient[..., None])[..., 0]
+        low, high = (-np.inf, np.inf) if self.circular else (self.values.min(), self.values.max())
+        # A centre stays within the stimulus's range. Where it meets the end, the width adapts.
+        step[:, 0] = step[:, 0].clip(low - fields[:, 0], high - fields[:, 0])
+        step[:, 1] = (gradient[:, 1] - information[:, 0, 1] * step[:, 0]) / information[:, 1, 1]
         step /= np.maximum(1, np.maximum(abs(step[:, 0]) / width, abs(step[:, 1]) / 0.7))[:, None]
         fields, before = fields.copy(), self.evidence(chance, fields)
         waiting = np.flatnonzero((step * gradient).sum(1) > 1e-3)
         for length in (1.0, 0.3, 0.05):
             trial = fields[waiting] + length * step[waiting]
             trial[:, 1] = trial[:, 1].clip(*_LOG_WIDTHS)
-            if not self.circular:
-                trial[:, 0] = trial[:, 0].clip(self.values.min(), self.values.max())
             better = self.evidence(chance[:, waiting], trial) > before[waiting]
             fields[waiting[better]] = trial[better]
             waiting = waiting[~better]

@@ -131,3 +131,16 @@ def score(truth, cells):
         for true, found in pairs
     ]
     return Score(len(cells), *np.sum(scores, axis=0) / count, pairs)
+
+
+def three_cells(seed=0, **settings):
+    """A small movie, for tests that are not about accuracy."""
+    usual = {"places": [[5, 5], [7, 10], [11, 6]], "size": (16, 18), "radius": 2, "seconds": 50}
+    return simulate(seed, **(usual | {"width": 0.4} | settings))
+
+
+def assert_recovered(truth, cells, spike_f=0.98, correlation=0.97):
+    found = score(truth, cells)
+    assert found.cells == len(truth.footprints), found
+    assert found.spike_f >= spike_f and found.correlation >= correlation, found
+    return [own for _, own in found.pairs]
