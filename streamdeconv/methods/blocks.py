@@ -17,7 +17,8 @@ from streamdeconv.methods.filters import Taps, rate_filter
 # Where a method's zero lies. One that a constant leaves unchanged works about the middle.
 Origin = Literal["middle", "zero", "below"]
 _SAMPLES = 2**18  # in a block: enough to hide Python's cost, few enough to stay in cache
-_FEWEST_PIXELS = 4 * WIDTH  # whole cache lines of each frame
+_CACHE_LINE = 2 * WIDTH  # pixels
+_CHEAP = 10  # up to this cost, moving the samples takes longer than solving them
 
 
 def as_stack(*values: PerPixel) -> Stack:
@@ -88,7 +89,9 @@ def solve_in_blocks(
     # The rate of a constant calcium of 1.
     steady = np.maximum(rate_filter(poles).sum(axis=0), np.finfo(float).eps)
     found: dict[int, dict[str, NDArray[Any]]] = {}
-    size = max(_SAMPLES // frames // _FEWEST_PIXELS, 1) * _FEWEST_PIXELS
+    size = max(
+        _SAMPLES // frames // _CACHE_LINE * _CACHE_LINE, _CACHE_LINE if cost <= _CHEAP else WIDTH
+    )
     spare = threading.local()  # fresh memory costs as much as a smooth fit does
 
     def solve_range(first: int, stop: int) -> None:

@@ -40,3 +40,11 @@ def test_lucy_raises_a_negative_trace_and_says_so_in_the_baseline():
     assert result.rate.min() >= 0
     assert result.baseline == pytest.approx(np.full(200, x.min()))
     assert np.abs(result.calcium + result.baseline - x).mean() < 0.4
+
+
+def test_raising_the_noise_leaves_lucy_no_false_rate():
+    y = 100 + np.random.default_rng(0).standard_normal((2000, 4))
+    result = deconvolve(y, FS, "lucy", tau=1.0)
+    assert result.rate[1:].min() == 0
+    assert result.rate.mean() < 0.05
+    assert (result.calcium + result.baseline).mean() == pytest.approx(100, abs=0.1)

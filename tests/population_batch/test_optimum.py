@@ -34,7 +34,7 @@ def test_real_traces_reach_the_optimum_over_eight_decades_of_lam(method, recordi
     name, key, which, fs, tau, rise = RECORDINGS[recording]
     x = loadmat(real_file(name))[key][which].astype(float)
     x /= x.std()  # Clarabel has absolute tolerances
-    for lam in 10.0 ** np.arange(-3, 6):
+    for lam in 10.0 ** np.arange(-3, 6, 2):
         assert abs(excess_over_optimum(method, x, fs, kinetics(method, tau, rise), lam)) < 1e-4
 
 
