@@ -114,11 +114,12 @@ def test_a_pixel_does_not_depend_on_the_others(route, dtype):
         np.testing.assert_array_equal(alone.baseline, together.baseline[:, part])
 
 
-def test_blocks_of_long_traces_do_not_show():
-    y = simulate(30_000, 10).y
-    together = deconvolve(y, FS, baseline=0)
-    for pixel in (0, 9):
-        alone = deconvolve(y[:, pixel], FS, baseline=0)
+@pytest.mark.parametrize(("route", "pixels"), [("automatic", 10), ("sweeps", 70)])
+def test_blocks_and_threads_do_not_show(route, pixels):
+    y = counts(30_000, pixels)
+    together = solve(y, route, baseline=REST)
+    for pixel in (0, pixels // 2, pixels - 1):
+        alone = solve(y[:, pixel], route, baseline=REST)
         np.testing.assert_array_equal(alone.rate, together.rate[:, pixel])
 
 
