@@ -19,8 +19,8 @@ def solve(problem: Problem) -> Solution:
 
     def solver(*arguments: Any) -> None:
         final = arguments[-1]
-        limits = (tolerance, iterations) if final else (_TRIAL_TOLERANCE, DEFAULT_ITERATIONS)
-        fit_lasso(*arguments, *limits)
+        arguments += (tolerance, iterations) if final else (_TRIAL_TOLERANCE, DEFAULT_ITERATIONS)
+        fit_lasso(*arguments)
 
     solution = solve_penalised(problem, solver, PLANES, cost=150)
     solution.params.update(tolerance=tolerance, iterations=iterations)
