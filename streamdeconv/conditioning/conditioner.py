@@ -27,7 +27,7 @@ class Conditioner:
         self._mask = np.empty(0, np.uint8) if geometry.mask is None else geometry.mask.view("u1")
         pixels = geometry.planes * geometry.rows * geometry.columns
         self._two_led = _TwoLed(pixels, fs, options.two_led == "odd") if options.two_led else None
-        self.nbytes = 4 * pixels * (haemodynamics.ROWS + 3 if self._two_led else self.active)
+        self.nbytes = 4 * pixels * (haemodynamics.ROWS + 4 if self._two_led else self.active)
 
     def __call__(self, frame: NDArray[Any], seq: int) -> NDArray[Any] | None:
         """The frame to solve, or None if it holds no signal that can be used."""
@@ -71,10 +71,12 @@ class _TwoLed:
     def correct(self, frame: Floats, seq: int) -> bool:
         """Correct a blue frame in place. False for a violet one, or if its violet was lost."""
         if seq % 2 != self._blue_parity:
-            self._violet = {seq: frame, seq - 2: self._violet.get(seq - 2, self._unknown)}
+            self._violet = {at: self._violet[at] for at in self._violet if at >= seq - 4} | {
+                seq: frame
+            }
             return False
         if seq - 1 not in self._violet:
             return False
-        before = self._violet.get(seq - 3, self._unknown)
-        haemodynamics.correct(self._state, frame, self._violet[seq - 1], before, *self._frames)
+        last, before, earliest = (self._violet.get(seq - back, self._unknown) for back in (1, 3, 5))
+        haemodynamics.correct(self._state, frame, last, before, earliest, *self._frames)
         return True
