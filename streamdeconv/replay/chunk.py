@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from streamdeconv.batch import Result, deconvolve
 from streamdeconv.formats.lazy import load
 from streamdeconv.methods.estimation import estimate_noise
+from streamdeconv.model.options import Options
+from streamdeconv.replay.fitted import above_baseline
 from streamdeconv.replay.observer import collected_warnings
 from streamdeconv.replay.store import Piece, Rows, Store
 
@@ -52,7 +54,7 @@ def _solve_run(
         y[places] = seen
     result = deconvolve(y, recipe.fs, **recipe.options)
     params = {name: value for name, value in result.params.items() if value is not None}
-    if not np.ndim(params.get("noise")):
+    if not np.ndim(params.get("noise", 0)):
         params["noise"] = _noise(y, result)
     parts = {"rate": result.rate, "calcium": result.calcium}
     if result.params["method"] in _STEPWISE:
@@ -60,7 +62,9 @@ def _solve_run(
         parts["change_points"] = np.zeros(y.shape, "u1") if changes is None else changes.view("u1")
     if recipe.fitted:
         gain = _divisor(y, result) if result.params["dff"] else 1
-        parts["fitted"] = (result.baseline + gain * result.calcium).astype(result.rate.dtype)
+        options = Options.parse(recipe.options)
+        signal = above_baseline(result.calcium, params["noise"], options, recipe.fs)
+        parts["fitted"] = (result.baseline + gain * signal).astype(result.rate.dtype)
     if places is not None:
         parts = {name: part[places] for name, part in parts.items()}
     return parts, params
@@ -83,7 +87,7 @@ def _over_runs(found: Sequence[dict[str, Any]], lengths: Sequence[int]) -> dict[
     """One value for each pixel: a mean weighted by the runs' lengths, or else the worst case."""
     merged = {}
     for name in {name for params in found for name in params}:
-        runs = [run for run, params in enumerate(found) if np.ndim(params.get(name))]
+        runs = [run for run, params in enumerate(found) if np.ndim(params.get(name, 0))]
         values = np.array([found[run][name] for run in runs])
         if not runs:
             having = (run for run, params in enumerate(found) if name in params)

@@ -53,7 +53,7 @@ def _start_local(stack: ExitStack, most_workers: int | None) -> Any:
     workers = max(1, min(cores, most_workers or cores))
     folder = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
     # Dask serves HTTP even with no dashboard; this leaves it on loopback, with no pages.
-    routes = {f"distributed.{role}.http.routes": [] for role in ("scheduler", "worker")}
+    routes = {f"distributed.{role}.http.routes": () for role in ("scheduler", "worker")}
     stack.enter_context(dask.config.set({**routes, "temporary-directory": folder}))
     local = distributed.LocalCluster(
         n_workers=workers,

@@ -106,12 +106,10 @@ class OnlineReplay:
     def _tally(self, table: dict[str, NDArray[Any]]) -> str:
         origin, count = self._timeline.source.origin, len(table["seq"])
         if not isinstance(origin, Part):
-            return f"{count} trigger events"
+            return f"trigger events: {count}"
         found = Counter(zip(*(table[k].tolist() for k in ("trigger", "seq", "value")), strict=True))
         shared = (found & Counter(map(tuple, origin.fired))).total()
-        return (
-            f"{count} trigger events; {shared} of the {len(origin.fired)} recorded are among them"
-        )
+        return f"trigger events: {count}, with {shared} of the {len(origin.fired)} recorded"
 
 
 def _under(prefix: str, items: dict[str, Any]) -> dict[str, Any]:
@@ -192,8 +190,9 @@ class _Collector:
         return self._run_start + int(self._seq[self._run_start : self.row].searchsorted(seq))
 
     def _run(self, layer: str) -> Run | None:
-        pipeline = self._pipeline
-        return pipeline.image if layer == PIXELS else pipeline.rois and pipeline.rois.run
+        if layer == PIXELS:
+            return self._pipeline.image
+        return self._pipeline.rois.run if self._pipeline.rois else None
 
     def _spread(self, layer: str, values: NDArray[np.float32]) -> NDArray[np.float32]:
         """A flat row of the output, in which ROIs that do not exist just now are NaN."""

@@ -33,7 +33,8 @@ def as_output(
         extras["run"] = np.repeat(np.arange(len(lengths)), lengths)
     known_units = _UNITS | {"rate": rate_unit, "calcium": signal_unit, "noise": signal_unit}
     most_events = max(budget.size // _EVENT_BYTES if events else 0, _EVENTS_BY_DEFAULT)
-    arrays, units, tables = {}, {}, {}
+    arrays, tables = {}, {}
+    units: dict[str, str] = {}
     for kind, layer in solved.layers.items():
         prefix = "" if kind == main else "roi_"
         own = {name: array for name, array in layer.arrays.items() if name != "fitted"}
@@ -97,17 +98,15 @@ def _events_by_default(timeline: Timeline, kind: str) -> bool:
 
 def _times(timeline: Timeline, rows: NDArray[Any]) -> NDArray[Any]:
     source = timeline.source
-    return (
-        (source.seq - source.seq[0])[rows] / source.fs
-        if source.times is None
-        else source.times[rows]
-    )
+    if source.times is None:
+        return np.asarray((source.seq[rows] - source.seq[0]) / source.fs)
+    return np.asarray(source.times[rows])
 
 
 def _events(timeline: Timeline, kind: str, rate: Array, most: int) -> Table | None:
     parts, count = [], 0
     for rows, slab in slabs(rate):
-        count += np.count_nonzero(slab > 0)
+        count += int(np.count_nonzero(slab > 0))
         if count > most:
             return None
         part = Result(slab, slab, slab, {"fs": timeline.source.fs}, "").events()

@@ -38,7 +38,7 @@ def _overview(survey: Survey, times: Values) -> Section:
     timeline, source = survey.timeline, survey.timeline.source
     facts = {
         "frames": len(source),
-        "frame shape": shape_text(source.shape[1:]) or "one trace",
+        "frame shape" if len(source.shape) > 2 else "traces": shape_text(source.shape[1:]) or 1,
         "frame rate": f"{source.fs:.6g} Hz",
         "duration": f"{times[-1] + 1 / source.fs:.1f} s",
         "runs": len(timeline.runs),
@@ -50,8 +50,6 @@ def _overview(survey: Survey, times: Values) -> Section:
     notes = [*source.notes, *timeline.notes]
     if len(timeline.runs) > 1:
         notes.append("the plots leave out the pauses between runs")
-    if timeline.last.indicator or timeline.last.exponent or timeline.last.hill_max:
-        notes.append("where the response is nonlinear, fitted traces show it made linear")
     return Section("Overview", [Facts(facts), "; ".join(dict.fromkeys(notes)) + "."])
 
 
@@ -125,7 +123,7 @@ def _median(values: Values) -> float:
 
 def _correlation(one: Values, other: Values) -> float:
     pair = np.stack([one, other])[:, np.isfinite(one + other)]
-    return float(np.corrcoef(pair)[0, 1]) if pair.size and pair.std(axis=1).all() else np.nan
+    return float(np.corrcoef(pair).flat[1]) if pair.size and pair.std(axis=1).all() else np.nan
 
 
 def _triggers(table: dict[str, Any], times: Values) -> Section:

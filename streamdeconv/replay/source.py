@@ -89,7 +89,7 @@ def open_source(
             np.arange(len(movie)) if movie.seq is None else movie.seq,
             movie.times,
             movie.names,
-            {0: [Setup()], **pauses},
+            {0: [Setup.parse({})], **pauses},
             movie.notes,
             movie.paths,
             {} if movie.seq is None else {"seq": movie.seq},

@@ -131,11 +131,11 @@ class WorkFolder(Store):
             for name, array in piece.arrays.items()
             if isinstance(array, DiskArray)
         }
-        contents: dict[str, Any] = {_CONTENTS: json.dumps([arrays, piece.warnings])}
+        contents: dict[str, Any] = {**piece.values, _CONTENTS: json.dumps([arrays, piece.warnings])}
         draft = self.path / f"{step}.{uuid4().hex}.draft"
         with writing_in(self.path):
             with draft.open("wb") as file:
-                np.savez(file, **piece.values, **contents)
+                np.savez(file, **contents)
             draft.replace(self.path / f"{step}.npz")
 
     def find(self, step: str) -> Piece | None:

@@ -67,8 +67,8 @@ class Survey:
         self.columns = timeline.source.columns | solved.columns
         # Statistics take several copies of a slab, in double precision.
         budget = Budget(min(budget.size // 2, 256 << 20))
-        self.layers = {
-            kind: _start(timeline, kind, layer, budget, like and like.layers.get(kind))
+        self.layers: dict[str, LayerSurvey] = {
+            kind: _start(timeline, kind, layer, budget, like.layers.get(kind) if like else None)
             for kind, layer in solved.layers.items()
         }
         delay = self.options.get("delay_frames", 0)
@@ -141,7 +141,8 @@ def _start(
 
 def _most_active(score: Values, shape: tuple[int, ...]) -> list[int]:
     """In an image they are kept apart, so as not to show one cell several times."""
-    score, chosen = score.reshape(shape or 1).copy(), []
+    score = score.reshape(shape or 1).copy()
+    chosen: list[int] = []
     reach = [size // 8 if len(shape) > 1 else 0 for size in score.shape]
     while len(chosen) < _EXAMPLES and score.max() > -np.inf:
         chosen.append(int(score.argmax()))

@@ -141,4 +141,4 @@ def describe(setup: Setup, online: bool) -> dict[str, Any]:
     rois = {"__all__": {"pixels", "weights", "shape"}}
     return setup.model_dump(
         exclude_none=True, exclude={**dict.fromkeys(unused, True), "rois": rois}
-    )  # type: ignore[arg-type]
+    )

@@ -144,10 +144,18 @@ def test_the_report_stands_alone_and_names_stay_text(tmp_path):
     assert "fitted" not in load("out.npz")
 
 
-@pytest.mark.parametrize("options", [{"dff": True, "memory": "1MB"}, {"online": True, "dff": True}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"dff": True, "memory": "1MB"},
+        {"dff": True, "online": True},
+        {"exponent": 0.5},
+        {"exponent": 0.5, "online": True},
+    ],
+)
 def test_the_report_shows_the_data_and_its_fit(tmp_path, monkeypatch, options):
     movie = np.random.default_rng(0).normal(500, 5, MOVIE.shape)
-    movie[:, 5, 7] = MOVIE[:, 5, 7]
+    movie[:, 5, 7] += 300 * 0.85 ** ((np.arange(200) + 20) % 60)
     surveys = []
     monkeypatch.setattr(job, "write_report", lambda _, found: surveys.extend(found))
     settings = {"fs": FS, "tau": 0.6, "lam": 0.01, "onset_delay": 0.2, "report": "page.html"}
@@ -158,7 +166,7 @@ def test_the_report_shows_the_data_and_its_fit(tmp_path, monkeypatch, options):
     np.testing.assert_array_equal(found.rate[:, 0], out["rate"][:, 5, 7])
     np.testing.assert_allclose(found.mean.value(), movie.mean(axis=0).ravel())
     np.testing.assert_allclose(found.activity, out["rate"].mean(axis=0).ravel(), rtol=1e-5)
-    assert np.nanstd(found.raw[50:, 0] - found.fitted[50:, 0]) < 7 < movie[50:, 5, 7].std() / 2
+    assert np.nanstd(found.raw[50:, 0] - found.fitted[50:, 0]) < 7 < movie[50:, 5, 7].std() / 4
 
 
 @pytest.mark.parametrize("shape", [(1,), (3, 2), (2, 2, 1, 1)])

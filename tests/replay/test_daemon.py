@@ -27,7 +27,7 @@ def test_a_killed_daemon_replays_as_it_published(tmp_path):
         published = [rates.receive(60)]
         while published[-1].header["seq"] < 296:  # the last three wait for later frames
             published.append(rates.receive(60))
-        events = [triggers.receive(60).header for _ in range(control.status()["events"])]
+        events = [triggers.receive(60) for _ in range(control.status()["events"])]
         daemon.process.kill()
 
     out = run(tmp_path / "rec", tmp_path / "out.npz", online=True)
@@ -38,4 +38,4 @@ def test_a_killed_daemon_replays_as_it_published(tmp_path):
             assert out["rate"][row].tobytes() == rate.tobytes()
             assert (out["settled"][row], out["times"][row]) == (header["settled"], header["t"])
     found = np.transpose([out["triggers/seq"], out["triggers/value"]])[out["triggers/seq"] < 297]
-    assert events and found.tolist() == [[each["seq"], each["value"]] for each in events]
+    assert events and found.tolist() == [[header["seq"], value[0]] for header, value in events]
