@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from streamdeconv.demixing.patch import Findings, Job, demix_patch
+from streamdeconv.demixing.patch import SPARE_COMPONENTS, Findings, Job, demix_patch
 from streamdeconv.demixing.pixels import Pixels, affordable, principal_images, standardise
 from streamdeconv.errors import InputError
 from streamdeconv.model.validation import real_array
@@ -19,7 +19,6 @@ Reader = Callable[[Window], np.ndarray]
 _LARGEST_PATCH = 100
 _SMALLEST_PATCH = 12
 _RADII_A_PATCH = 10
-_PAPER_LATENT_SIZE = 40
 _MEMORY = 4e9  # bytes, for all patches at once
 _BYTES_A_SAMPLE = 16  # while a patch is worked on
 
@@ -53,7 +52,7 @@ def choose_patch(read: Reader, shape: tuple[int, int], job: Job) -> int:
     side = _LARGEST_PATCH
     pixels = standardise(read(_middle(shape, side)))
     frames = int(pixels.seen.sum())
-    crowded = max(_PAPER_LATENT_SIZE, min(2 * job.max_cells, frames // 20))
+    crowded = max(job.max_cells, 10) + SPARE_COMPONENTS
     rng = np.random.default_rng(job.seed)
     while True:
         images, power = principal_images(pixels, job.fs, crowded + 10, rng)

@@ -52,7 +52,7 @@ def standardise(movie: np.ndarray) -> Pixels:
     values *= np.divide(1, noise, out=np.zeros_like(noise), where=alive).astype(np.float32)
     missing &= alive
     seen = 2 * missing.sum((1, 2)) < alive.sum()
-    for t in np.flatnonzero(seen & missing.any((1, 2))):
+    for t in np.flatnonzero(seen & missing.any((1, 2))).tolist():
         before, after = max(t - 1, 0), min(t + 1, frames - 1)
         gaps = missing[t] & ~missing[before] & ~missing[after]
         values[t][gaps] = (values[before][gaps] + values[after][gaps]) / 2

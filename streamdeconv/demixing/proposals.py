@@ -21,7 +21,7 @@ def new_trains(q: Posterior, most: int, rng: np.random.Generator) -> np.ndarray:
     frames, size = surprise.shape
     power, axes = np.linalg.eigh(surprise.T @ surprise / frames)
     left = (surprise @ (axes / np.sqrt(np.maximum(power, 1e-6)))).astype(np.float32)
-    trains = []
+    trains: list[np.ndarray] = []
     for _ in range(min(most, size)):
         largest = np.argsort(np.einsum("tj,tj->t", left, left))[-4 * _STARTS :]
         directions = left[rng.permutation(largest)[:_STARTS]]

@@ -31,7 +31,7 @@ class Stimulus:
     @property
     def scaled(self) -> np.ndarray:
         origin, unit = self._origin_and_unit
-        return (self.values - origin) / unit
+        return np.asarray((self.values - origin) / unit)
 
     def tuning(self, fields: np.ndarray, peak_hz: np.ndarray) -> Tuning:
         origin, unit = self._origin_and_unit

@@ -1,33 +1,63 @@
 """Demixing against scikit-learn's NMF: `python -m tools.benchmarks.demix [--field]`.
 
-The patch has the paper's size. `--field` adds a 500 x 500 field, which takes minutes and 3 GB.
+The patch has the paper's size. `--field` adds a 500 x 500 field, which takes minutes.
 """
 
 import sys
 import time
 import tracemalloc
+from functools import partial
 
 import numpy as np
+from scipy import ndimage
 from sklearn.decomposition import NMF
 
 from streamdeconv.demixing import demix
-from tests.demixing.simulation import score, simulate
+from tests.demixing.simulation import f_measure, simulate
 from tools.benchmarks.timing import show
 
-CELLS_A_PATCH = 25
+CELLS_A_PIXEL = 25 / 100**2
+BOX = 30  # the pixels around one cell
+COUNTS_A_SPIKE, NOISE = 50, 0.2
+CLEAN = {"seconds": 300, "circular": True, "width": 0.5, "noise": 0}
 COLUMNS = ["job", "wall s", "CPU s", "wall / NMF", "peak GB", "cells", "spike F", "footprint r"]
 
 
-def place_cells(side, seed=0):
-    """2250 frames at 7.5 Hz of place cells, anywhere, on a background as strong as a spike."""
-    count = CELLS_A_PATCH * (side // 100) ** 2
-    places = np.random.default_rng(seed).uniform(5, side - 5, (count, 2))
-    settings = {"radius": 4, "seconds": 300, "circular": True, "width": 0.5, "background": 1.0}
-    return simulate(seed, places=places, size=(side, side), **settings)
+def place_cells(side):
+    """2250 int16 frames of place cells, anywhere, on a background as strong as a spike.
+
+    It is built a cell at a time, so that a whole field fits in memory.
+    """
+    rng = np.random.default_rng(0)
+    glow = simulate(places=[[0, 0]], size=(10, 10), peak_hz=0, background=1.0, **CLEAN)
+    stretch = ndimage.zoom(np.eye(10), (side / 10, 1), order=1)
+    movie = np.empty((len(glow.movie), side, side), np.int16)
+    for frame, coarse in zip(movie, glow.movie, strict=True):
+        noise = NOISE * rng.standard_normal(frame.shape, np.float32)
+        frame[:] = 1000 + COUNTS_A_SPIKE * (stretch @ coarse @ stretch.T + noise)
+    cells = []
+    for seed, place in enumerate(rng.uniform(5, side - 5, (round(CELLS_A_PIXEL * side**2), 2))):
+        corner = (place.astype(int) - BOX // 2).clip(0, side - BOX)
+        own = {"places": [place - corner], "centres": rng.uniform(-np.pi, np.pi, 1)}
+        cell = simulate(seed, size=(BOX, BOX), radius=4, **own, **CLEAN)
+        box = tuple(slice(start, start + BOX) for start in corner)
+        movie[:, *box] += np.round(COUNTS_A_SPIKE * cell.movie).astype(np.int16)
+        cells.append((box, cell.footprints[0].ravel(), cell.spikes[:, 0]))
+    return movie, glow.fs, glow.stimulus, cells
 
 
-def measured(job):
-    """The result, and wall and CPU seconds."""
+def quality(found, cells):
+    """Each true cell is scored against the footprint that is most like it."""
+    scores = np.zeros((len(cells), 2))
+    for row, (box, footprint, spikes) in zip(scores, cells, strict=True):
+        images = found.footprints[:, *box].reshape(len(found), -1)
+        if len(near := np.flatnonzero(images.any(1))):
+            alike = np.corrcoef(footprint, images[near])[0, 1:]
+            row[:] = f_measure(found.spikes[:, near[alike.argmax()]] > 0, spikes), alike.max()
+    return [f"{len(found)} of {len(cells)}", *(f"{mean:.3f}" for mean in np.mean(scores, 0))]
+
+
+def timed(job):
     wall, cpu = time.perf_counter(), time.process_time()
     result = job()
     return result, time.perf_counter() - wall, time.process_time() - cpu
@@ -45,29 +75,20 @@ def peak_bytes(job):
 def main():
     warm = simulate(seconds=20)
     demix(warm.movie, warm.fs)
-    truth = place_cells(100)
-    matrix = truth.movie.reshape(len(truth.movie), -1) - truth.movie.min()
-    _, peer, cpu = measured(lambda: NMF(30, max_iter=200, tol=0, random_state=0).fit(matrix))
-    del matrix
+    movie, fs, stimulus, cells = place_cells(100)
+    nmf = NMF(30, max_iter=200, tol=0, random_state=0)
+    _, peer, cpu = timed(partial(nmf.fit, np.float32(movie - movie.min()).reshape(len(movie), -1)))
     rows = [["NMF, 30 components, 200 iterations", peer, cpu, 1.0, "", "", "", ""]]
-
-    def run(name, truth, patches, **options):
-        def job():
-            return demix(truth.movie, truth.fs, truth.stimulus, "vonmises", **options)
-
-        cells, wall, cpu = measured(job)
-        peak = (peak_bytes(job) + truth.movie.nbytes) / 1e9 if patches == 1 else ""
-        found = score(truth, cells)
-        quality = [
-            f"{found.cells} of {len(truth.footprints)}",
-            f"{found.spike_f:.3f}",
-            f"{found.correlation:.3f}",
-        ]
-        rows.append([name, wall, cpu, wall / peer / patches, peak, *quality])
-
-    run("100 x 100, latent size 40, 30 cells", truth, 1, max_cells=30, latent_size=40, patch=100)
+    job = partial(demix, movie, fs, stimulus, "vonmises", 30, latent_size=40, patch=100)
+    found, wall, cpu = timed(job)
+    peak = (peak_bytes(job) + movie.nbytes) / 1e9
+    name = "100 x 100, latent size 40, 30 components"
+    rows.append([name, wall, cpu, wall / peer, peak, *quality(found, cells)])
     if "--field" in sys.argv:
-        run("500 x 500 (against 25 x NMF), 40 cells a patch", place_cells(500), 25, max_cells=40)
+        movie, fs, stimulus, cells = place_cells(500)
+        found, wall, cpu = timed(partial(demix, movie, fs, stimulus, "vonmises"))
+        name = f"500 x 500 by default, {len(found.params['bounds'])} patches (against 25 x NMF)"
+        rows.append([name, wall, cpu, wall / peer / 25, "", *quality(found, cells)])
     show("Demixing 2250 frames", COLUMNS, rows)
 
 
