@@ -20,12 +20,17 @@ SOURCES = {
 }
 
 
-def parse_source(entry: Mapping[str, Any]) -> Source:
-    kind = str(entry.get("type", "")).lower()
+def source_class(kind: str) -> type[Source]:
     if kind not in SOURCES:
         raise unknown("source type", kind, SOURCES)
     module, _, name = SOURCES[kind].partition(":")
     source: type[Source] = getattr(import_module(f"{__name__}.{module}"), name)
+    return source
+
+
+def parse_source(entry: Mapping[str, Any]) -> Source:
+    kind = str(entry.get("type", "")).lower()
+    source = source_class(kind)
     try:
         return source.parse({key: entry[key] for key in entry if key != "type"})
     except InputError as error:
