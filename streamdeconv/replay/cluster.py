@@ -4,7 +4,7 @@ import logging
 import os
 import tempfile
 from collections.abc import Iterator
-from concurrent.futures import Executor
+from concurrent.futures import CancelledError, Executor
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
@@ -45,6 +45,8 @@ def open_cluster(scheduler: str, most_workers: int | None = None) -> Iterator[Cl
             raise InputError(
                 "one job killed every Dask worker that tried it; they may need more memory"
             ) from None
+        except CancelledError:
+            raise InputError(f"the Dask scheduler at {scheduler} went away") from None
 
 
 def _start_local(stack: ExitStack, most_workers: int | None) -> Any:

@@ -29,7 +29,7 @@ from streamdeconv.replay.output import as_output, options_of
 from streamdeconv.replay.page import write_report
 from streamdeconv.replay.solved import Solved
 from streamdeconv.replay.source import open_source
-from streamdeconv.replay.store import Store, WorkFolder
+from streamdeconv.replay.store import Store, WorkFolder, remove_work
 from streamdeconv.replay.survey import Survey
 from streamdeconv.replay.timeline import Timeline
 from streamdeconv.replay.variants import label, variants
@@ -103,12 +103,12 @@ class _Job:
         if timeline.online:
             online = OnlineReplay(timeline, self.budget, self._fitted, self._options.use_skipped)
             on_disk = not self.budget.holds(online.size)
-            with self._store(timeline, online, folder if on_disk else None) as store:
+            with self._store(timeline, online, folder, on_disk) as store:
                 yield online.solve(store, observer)
             return
         batch = BatchReplay(timeline, self.budget, self._fitted, shared=bool(scheduler))
         on_disk = bool(scheduler) or not self.budget.holds(batch.size)
-        with self._store(timeline, batch, folder if on_disk else None) as store:
+        with self._store(timeline, batch, folder, on_disk) as store:
             with ExitStack() as stack:
                 cluster = None
                 if scheduler:
@@ -125,14 +125,15 @@ class _Job:
 
     @contextmanager
     def _store(
-        self, timeline: Timeline, task: BatchReplay | OnlineReplay, folder: Path | None
+        self, timeline: Timeline, task: BatchReplay | OnlineReplay, folder: Path, on_disk: bool
     ) -> Iterator[Store]:
-        if folder is None:
-            yield Store()
-            return
         formats.protect_inputs(folder, timeline.source.paths)
-        work, was_there = WorkFolder(folder), folder.exists()
-        if not work.prepare(self._key(timeline, task.key), task.size):
+        if not on_disk:
+            yield Store()
+            remove_work(folder)  # of an earlier try with less memory
+            return
+        work, was_there = WorkFolder(folder, self._key(timeline, task.key)), folder.exists()
+        if not work.prepare(task.size):
             why = "; what was there was for another input or other options" if was_there else ""
             self._observer.note(f"working in {folder}, with up to {size_text(task.size)}{why}")
         try:
@@ -141,9 +142,9 @@ class _Job:
             if work.holds_work:
                 self._observer.note(f"the work so far is in {folder}; the same command resumes it")
             else:
-                work.remove()
+                remove_work(folder)
             raise
-        work.remove()
+        remove_work(folder)
 
     def _key(self, timeline: Timeline, more: object) -> str:
         """A hash of all that decides the results."""

@@ -78,21 +78,18 @@ class Store:
 class WorkFolder(Store):
     """A step's arrays are raw files, which count only once its STEP.npz is there."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path.absolute()
+    def __init__(self, path: Path, key: str) -> None:
+        """`key` stands for all that decides the job's results."""
+        self.path, self._key = path.absolute(), key
 
-    def prepare(self, key: str, size: int) -> bool:
-        """Make the folder ready for the job `key`. True if it held that job's work already."""
-        manifest = {"format": FORMAT, "version": FORMAT_VERSION, "key": key}
-        found: dict[str, Any] = {}
-        with suppress(OSError, ValueError, TypeError):
-            found = dict(json.loads((self.path / _MANIFEST).read_bytes()))
-        if found == manifest:
+    def prepare(self, size: int) -> bool:
+        """Make the folder ready. True if it held this job's work already."""
+        manifest = {"format": FORMAT, "version": FORMAT_VERSION, "key": self._key}
+        if _manifest(self.path) == manifest:
             return True
+        remove_work(self.path)
         with writing_in(self.path):
-            if found.get("format") == FORMAT:
-                self.remove()
-            elif self.path.exists() and (self.path.is_file() or any(self.path.iterdir())):
+            if self.path.exists() and (self.path.is_file() or any(self.path.iterdir())):
                 raise InputError(f"{self.path} is in the way of the work folder; move it")
             free = shutil.disk_usage(self.path.parent).free
             if free < size:
@@ -108,18 +105,8 @@ class WorkFolder(Store):
     def holds_work(self) -> bool:
         return any(self.path.glob("*.npz"))
 
-    def remove(self) -> None:
-        """The manifest goes last, so that a half-removed folder is still known to be ours."""
-        for each in self.path.glob("*"):
-            if each.is_dir():
-                shutil.rmtree(each, ignore_errors=True)
-            elif each.name != _MANIFEST:
-                with suppress(OSError):
-                    each.unlink()
-        shutil.rmtree(self.path, ignore_errors=True)
-
     def new(self, step: str, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> Rows:
-        path = self._file(step, name)
+        path = self._file(step, f"{name}.raw")
         # Never emptied: a worker that was given up for dead may be writing the same values.
         with writing_in(self.path), path.open("ab") as file:
             file.truncate(prod(shape) * np.dtype(dtype).itemsize)
@@ -132,21 +119,21 @@ class WorkFolder(Store):
             if isinstance(array, DiskArray)
         }
         contents: dict[str, Any] = {**piece.values, _CONTENTS: json.dumps([arrays, piece.warnings])}
-        draft = self.path / f"{step}.{uuid4().hex}.draft"
+        draft = self._file(step, f"{uuid4().hex}.draft")
         with writing_in(self.path):
             with draft.open("wb") as file:
                 np.savez(file, **contents)
-            draft.replace(self.path / f"{step}.npz")
+            draft.replace(self._file(step, "npz"))
 
     def find(self, step: str) -> Piece | None:
         """The piece, if all of it is there and unharmed."""
         try:
-            with (self.path / f"{step}.npz").open("rb") as file:
+            with (self._file(step, "npz")).open("rb") as file:
                 values = dict(np.load(file, allow_pickle=False))
             listed, warnings = json.loads(str(values.pop(_CONTENTS)))
             arrays: dict[str, Rows] = {}
             for name, (shape, dtype, checksum) in listed.items():
-                arrays[name] = array = DiskArray(self._file(step, name), shape, dtype)
+                arrays[name] = array = DiskArray(self._file(step, f"{name}.raw"), shape, dtype)
                 if not array.sums_to(checksum):
                     return None
         except (OSError, ValueError, KeyError, EOFError, BadZipFile):
@@ -154,12 +141,29 @@ class WorkFolder(Store):
         return Piece(arrays, values, warnings)
 
     def drop(self, step: str) -> None:
-        for path in (self.path / f"{step}.npz", self._file(step, INPUT)):
+        for path in (self._file(step, "npz"), self._file(step, f"{INPUT}.raw")):
             with suppress(OSError):
                 path.unlink()
 
-    def _file(self, step: str, name: str) -> Path:
-        return self.path / f"{step}.{name}.raw"
+    def _file(self, step: str, ending: str) -> Path:
+        """The key keeps apart the files of two jobs that were both given the same output."""
+        return self.path / f"{self._key[:8]}-{step}.{ending}"
+
+
+def _manifest(folder: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads((folder / _MANIFEST).read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
+def remove_work(folder: Path) -> None:
+    """Only if it is ours. The manifest goes last, so that a half-removed folder still is."""
+    if _manifest(folder).get("format") == FORMAT:
+        for each in set(folder.iterdir()) - {folder / _MANIFEST}:
+            with suppress(OSError):
+                each.unlink()
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 @contextmanager

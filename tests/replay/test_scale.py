@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 import tracemalloc
@@ -13,6 +14,7 @@ import psutil
 import pytest
 import tifffile
 import zarr
+from distributed import LocalCluster
 
 from streamdeconv import InputError, deconvolve
 from streamdeconv.formats import Movie
@@ -136,7 +138,7 @@ def test_resuming_repeats_no_work(tmp_path, stage, done, options, note, first):
 def test_stale_or_damaged_work_is_not_used(tmp_path, change):
     path, out, work = saved(tmp_path, MOVIE), tmp_path / "out.npz", tmp_path / "out.npz.work"
     interrupt(path, out, "solving", 3)
-    movie, tau, rates = MOVIE, 0.6, work / "pixels-0-64.rate.raw"
+    movie, tau, rates = MOVIE, 0.6, next(work.glob("*-0-64.rate.raw"))
     if change == "options":
         tau = 0.9
     elif change == "input":
@@ -146,7 +148,7 @@ def test_stale_or_damaged_work_is_not_used(tmp_path, change):
         manifest = json.loads((work / "work.json").read_text())
         (work / "work.json").write_text(json.dumps(manifest | {"version": 2}))
     elif change == "marker":
-        (work / "pixels-0-64.npz").write_bytes(b"")
+        next(work.glob("*-0-64.npz")).write_bytes(b"")
     else:  # as after a power cut
         rates.write_bytes(bytes(rates.stat().st_size if change == "zeros" else 10))
     listener = Listener()
@@ -156,11 +158,19 @@ def test_stale_or_damaged_work_is_not_used(tmp_path, change):
     assert listener.said("another input or other options" if stale else "2 of 8 chunks")
 
 
+def test_old_work_goes_when_the_job_fits_in_memory(tmp_path):
+    path, out = saved(tmp_path, MOVIE), tmp_path / "out.npz"
+    interrupt(path, out, "solving", 3)
+    run(path, out, fs=FS, tau=0.6)
+    assert set(tmp_path.iterdir()) == {path, out}
+
+
 def test_a_folder_that_is_not_ours_is_left_alone(tmp_path):
     (tmp_path / "out.npz.work").mkdir()
     (tmp_path / "out.npz.work" / "thesis.npz").write_text("mine")
     with pytest.raises(InputError, match="in the way"):
         run(saved(tmp_path, MOVIE), tmp_path / "out.npz", **JOB)
+    run(tmp_path / "movie.npy", tmp_path / "out.npz", fs=FS, tau=0.6)
     assert (tmp_path / "out.npz.work" / "thesis.npz").read_text() == "mine"
 
 
@@ -191,12 +201,12 @@ def test_a_disk_that_fills_loses_nothing(tmp_path, limit):
 
 
 def start_large_job(tmp_path, out, *more):
-    movie = simulate(200, (64, 128))
+    movie = simulate(200, (64, 80))
     expected = deconvolve(movie, FS, tau=0.6)
     flags = ["-o", out, "--fs", str(FS), "--tau", "0.6", "--memory", "5MB", *more]
     process = psutil.Popen([*COMMAND, saved(tmp_path, movie), *flags], stdout=subprocess.PIPE)
     work = out.with_name(f"{out.name}.work")
-    wait_until(lambda: process.poll() is not None or any(work.glob("pixels-*[0-9].npz")))
+    wait_until(lambda: process.poll() is not None or any(work.glob("*[0-9].npz")))
     process.suspend()  # with it, the scheduler that hands out the other chunks
     return process, expected
 
@@ -221,7 +231,7 @@ def test_a_dask_worker_is_killed_mid_job(tmp_path):
         assert {each.laddr.ip for each in sockets} == {"127.0.0.1"}
         worker = next(each for each in family[1:] if each.net_connections())
         worker.send_signal(getattr(signal, "SIGKILL", signal.SIGTERM))
-        assert len(list(tmp_path.glob("*.work/pixels-*[0-9].npz"))) < 128
+        assert len(list(tmp_path.glob("*.work/*[0-9].npz"))) < 80
         process.resume()
         process.communicate(timeout=250)
     finally:
@@ -233,3 +243,39 @@ def test_a_dask_worker_is_killed_mid_job(tmp_path):
     result = zarr.open_group(out, mode="r")
     np.testing.assert_array_equal(result["rate"][:], expected.rate)
     np.testing.assert_array_equal(result["calcium"][:], expected.calcium)
+
+
+def test_a_scheduler_that_is_running_already(tmp_path):
+    path, out = saved(tmp_path, MOVIE), tmp_path / "out.npz"
+    loopback = {"host": "127.0.0.1", "protocol": "tcp://", "scheduler_port": 0}
+    with LocalCluster(
+        n_workers=1,
+        threads_per_worker=2,
+        processes=False,
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+        local_directory=str(tmp_path / "dask"),
+        **loopback,
+    ) as cluster:
+        found = run(path, out, scheduler=cluster.scheduler_address, **JOB)
+        with pytest.raises(InputError, match="needs photon counts"):
+            run(
+                path,
+                out,
+                scheduler=cluster.scheduler_address,
+                observations="poisson",
+                dark=1e4,
+                **JOB,
+            )
+    np.testing.assert_array_equal(found["rate"], deconvolve(MOVIE, FS, tau=0.6).rate)
+
+
+def test_a_scheduler_that_is_not_there(tmp_path, monkeypatch):
+    monkeypatch.setattr("streamdeconv.replay.cluster._CONNECT_S", 0.2)
+    path = saved(tmp_path, MOVIE)
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
+        with pytest.raises(InputError, match="cannot reach a Dask scheduler"):
+            run(path, tmp_path / "out.zarr", scheduler=address, **JOB)
+    assert list(tmp_path.iterdir()) == [path]
