@@ -5,7 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from streamdeconv.batch.response import linearise, undo_delay
+from streamdeconv.batch.response import (
+    batch_response,
+    straightened,
+    undo_delay,
+    with_preset_lam,
+    with_tails,
+)
 from streamdeconv.batch.result import Result
 from streamdeconv.batch.signal import Signal, as_traces, find_signal
 from streamdeconv.conditioning import conditioned
@@ -13,6 +19,7 @@ from streamdeconv.errors import InputError, warn
 from streamdeconv.methods import load_solver
 from streamdeconv.methods.contract import Problem, Solution, Traces
 from streamdeconv.methods.estimation import estimate_noise, estimate_tau
+from streamdeconv.methods.preset import changes_signal
 from streamdeconv.model.kinetics import DEFAULT_TAU, Kinetics, resolve_kinetics
 from streamdeconv.model.methods import find_method
 from streamdeconv.model.options import LIVE_ONLY, Options, check_applies, rate_unit
@@ -48,10 +55,12 @@ def deconvolve(
 
     signal = find_signal(traces, fs, settings, weighting)
     if signal.active.any():
-        solution = _solve(_pose(signal, fs, settings, kinetics, weighting, expected))
+        solution = _solve(_pose(signal, fs, settings, kinetics, weighting, expected), kinetics)
     else:
         solution = _nothing(signal, kinetics)
     solution.params["delay_frames"] = undo_delay(solution, fs, kinetics)
+    if settings.indicator is not None:
+        solution.params |= {"onset_delay": kinetics.onset_delay, "exponent": kinetics.exponent}
     solution.rate[0] = 0
     if settings.spike_amplitude:
         solution.rate *= fs / settings.spike_amplitude
@@ -70,14 +79,18 @@ def _pose(
     x = signal.select(signal.x)
     noise = None if signal.noise is None else signal.select(signal.noise)
     pixels = x.shape[1]
-    if kinetics.exponent != 1:
+    if changes_signal(response := batch_response(kinetics, fs)):
         noise = estimate_noise(x) if noise is None else noise
-        x = linearise(x, noise, kinetics)
-    return Problem(
+        x = straightened(x, noise, response)
+    if kinetics.tau is None:
+        tau = estimate_tau(x, fs)
+    else:
+        tau = np.full(pixels, kinetics.tau * (1 - kinetics.tail_share))
+    problem = Problem(
         x,
         fs,
         settings,
-        estimate_tau(x, fs) if kinetics.tau is None else np.full(pixels, kinetics.tau),
+        tau,
         None if kinetics.tau_rise is None else np.full(pixels, kinetics.tau_rise),
         kinetics.tau is None,
         signal.select(signal.removed()),
@@ -86,14 +99,18 @@ def _pose(
         None if weights is None else signal.select(weights),
         None if prior is None else signal.select(prior),
     )
+    return with_preset_lam(problem, kinetics)
 
 
-def _solve(problem: Problem) -> Solution:
+def _solve(problem: Problem, kinetics: Kinetics) -> Solution:
     solution: Solution = load_solver(find_method(problem.options.method).batch)(problem)
-    used: dict[str, Any] = {"tau": problem.tau if problem.tau_is_estimate else problem.tau[0]}
+    used: dict[str, Any] = {"tau": problem.tau if problem.tau_is_estimate else kinetics.tau}
     if problem.known_noise is not None or "noise" in vars(problem):
         used["noise"] = problem.noise
     solution.params = used | solution.params
+    if kinetics.tail_share:
+        solution.calcium = with_tails(solution.calcium, batch_response(kinetics, problem.fs))
+        solution.params["tau"] = kinetics.tau
     return solution
 
 

@@ -1,16 +1,60 @@
 """Undoing what the linear model leaves out of an indicator's response."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from streamdeconv.methods.contract import PerPixel, Solution, Traces
+from streamdeconv.kernels.lanes import LANES
+from streamdeconv.kernels.response import Response, add_tails, straighten_traces
+from streamdeconv.kernels.threads import for_blocks
+from streamdeconv.methods import preset
+from streamdeconv.methods.contract import PerPixel, Problem, Solution, Traces
 from streamdeconv.model.kinetics import Kinetics, pole
 
 
-def linearise(x: Traces, noise: PerPixel, kinetics: Kinetics) -> Traces:
-    """Compress signals above the noise by the indicator's exponent."""
-    knee = np.where(noise > 0, 3 * noise, 1)
-    curved = knee * ((1 + np.maximum(x, 0) / knee) ** kinetics.exponent - 1) / kinetics.exponent
-    return np.where(x > 0, curved, x).astype(x.dtype)
+def batch_response(kinetics: Kinetics, fs: float) -> Response:
+    lead = preset.fraction_left(kinetics, fs, round(kinetics.onset_delay * fs))
+    return preset.response_of(kinetics, fs, lead)
+
+
+def straightened(x: Traces, noise: PerPixel, response: Response) -> Traces:
+    """What the solver sees: linear, without the slow tail, and moved by a fraction of a frame."""
+    pixels = x.shape[1]
+    plain, spread = x.astype(np.float32), noise.astype(np.float32)
+    state = preset.state_with_response(pixels, 0)
+    for_blocks(
+        lambda start, stop: straighten_traces(plain, spread, state, response, start, stop),
+        pixels,
+        x.size,
+        LANES,
+    )
+    return plain.astype(x.dtype, copy=False)
+
+
+def with_tails(calcium: Traces, response: Response) -> Traces:
+    """Add back the slow tail. This may overwrite `calcium`."""
+    pixels = calcium.shape[1]
+    whole = np.ascontiguousarray(calcium, np.float32)
+    state = preset.state_with_response(pixels, 0)
+    for_blocks(
+        lambda start, stop: add_tails(whole, state, response, start, stop),
+        pixels,
+        whole.size,
+        LANES,
+    )
+    return whole.astype(calcium.dtype, copy=False)
+
+
+def with_preset_lam(problem: Problem, kinetics: Kinetics) -> Problem:
+    """Set lam from the preset, unless it is given or the preset was fitted to another problem."""
+    options = problem.options
+    fits_rise = options.order == 2 and kinetics.tau_rise is None
+    own = options.method != "oasis" or fits_rise or problem.weights is not None
+    if kinetics.margin is None or problem.lam is not None or own:
+        return problem
+    rise = float(pole(kinetics.tau_rise or 0, problem.fs))
+    per_noise = preset.preset_lam(kinetics.margin, float(problem.decay[0]), rise)
+    return replace(problem, lam=per_noise * problem.noise, known_noise=problem.noise)
 
 
 def undo_delay(solution: Solution, fs: float, kinetics: Kinetics) -> int:

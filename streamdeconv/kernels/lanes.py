@@ -122,10 +122,30 @@ _unary(ir.IRBuilder.fneg, operator.neg)
 _unary(_llvm("fabs"), abs)
 
 sqrt = _unary(_llvm("sqrt"))
+floor = _unary(_llvm("floor"))
 is_nan = _unary(lambda builder, a: builder.fcmp_unordered("uno", a, a), result=MASK)
 # Where either operand is NaN, these two return the first.
 minimum = _binary(_choice("<"))
 maximum = _binary(_choice(">"))
+
+
+_INTEGERS = ir.VectorType(ir.IntType(32), LANES)
+_BITS_OF_ONE, _OCTAVE = _INTEGERS([127 << 23] * LANES), float(1 << 23)
+
+
+def _rough_log2(builder: Any, a: Any) -> Any:
+    steps = builder.sub(builder.bitcast(a, _INTEGERS), _BITS_OF_ONE)
+    return builder.fmul(builder.sitofp(steps, a.type), a.type([1 / _OCTAVE] * LANES))
+
+
+def _rough_exp2(builder: Any, a: Any) -> Any:
+    steps = builder.fptosi(builder.fmul(a, a.type([_OCTAVE] * LANES)), _INTEGERS)
+    return builder.bitcast(builder.add(steps, _BITS_OF_ONE), a.type)
+
+
+# For float32 only, read off its bits: exact at powers of two, and straight lines between them.
+rough_log2 = _unary(_rough_log2)
+rough_exp2 = _unary(_rough_exp2)
 
 
 def _conversion(dtype: Any) -> Any:

@@ -1,109 +1,116 @@
-"""Fixed-lag AR(1) OASIS, fused with tracking into one pass over each tile.
+"""Fixed-lag OASIS, fused with tracking and the indicator's response into one pass over each tile.
 
-With the published past held fixed, the pool merges of Friedrich et al. 2017 come to
+AR(2) is kept as two AR(1) stages, which lose no digits when both poles are near 1:
 
-    c[t] = max(g c[t-1], min over j of  sum_{i<=j} g^i (w x[t+i] - shift[i]) / sum_{i<=j} w g^2i)
-
-where w is 0 for missing data, and the shift is lam (1 - g), or lam on a recording's last frame.
+    drive[t] = rise drive[t-1] + spike[t],    calcium[t] = decay calcium[t-1] + drive[t]
 """
 
 from typing import NamedTuple
 
-import numpy as np
 from numba import prange
-from numpy.typing import NDArray
 
 from streamdeconv.kernels.jit import inline, kernel, threaded_kernel
-from streamdeconv.kernels.lanes import (
-    LANES,
-    Lanes,
-    any_lane,
-    is_nan,
-    maximum,
-    minimum,
-    single,
-    where,
+from streamdeconv.kernels.lanes import LANES, Lanes, any_lane, is_nan, maximum, single, where
+from streamdeconv.kernels.oasis_live_pools import (
+    Floats,
+    Window,
+    event_size,
+    lowest_plain_pool,
+    lowest_spike,
 )
+from streamdeconv.kernels.response import Response, add_tail, straighten
 from streamdeconv.kernels.threads import share
-from streamdeconv.kernels.tiles import Tile, store, tile
+from streamdeconv.kernels.tiles import borrowed, store, tile
 from streamdeconv.kernels.tracking import TINY, Step, Tracking, observe
 
-Floats = NDArray[np.float32]
-
-# Rows of the solver's state: the last published calcium, then a ring of the last lag + 1 signals.
-CALCIUM, RING = 0, 1
-# Columns of the window table, which has a row for each frame from the estimated one on.
-POWER, SHIFT, INVERSE_WEIGHT = range(3)
+UNSEEN = -1.0  # the calcium of a pixel that has had no sample yet
 
 
 class Pools(NamedTuple):
+    """The rows of `state` are a ring of signals, the calcium, and the drive if there is a rise."""
+
     state: Floats
-    window: Floats
+    table: Floats
+    slots: int
+    response_row: int  # the first of the response's rows; 0 if there is nothing to undo
     decay: float
+    rise: float
     lam: float
     lam_per_noise: float  # the penalty is lam + lam_per_noise * the pixel's noise
-
-
-def window_table(decay: float, frames: int, ends_recording: bool) -> Floats:
-    """g^i, the sum of the shifts so far for lam = 1, and the inverse of the weight so far."""
-    power = decay ** np.arange(frames)
-    power[power < 1e-12] = 0
-    shift = np.full(frames, 1 - decay)
-    if ends_recording:
-        shift[-1] = 1
-    columns = [power, np.cumsum(power * shift), 1 / np.cumsum(power**2)]
-    return np.stack(columns, axis=1).astype(np.float32)
+    smallest: float
 
 
 @inline
-def _lowest_pool(state: Tile, slot: int, slots: int, window: Floats, lam: Lanes) -> Lanes:
-    total, lowest = single(0), single(np.inf)
-    row = slot
-    for ahead in range(len(window)):
-        total += window[ahead, POWER] * state[RING + row]
-        pool = (total - lam * window[ahead, SHIFT]) * window[ahead, INVERSE_WEIGHT]
-        lowest = minimum(lowest, pool)
-        row = row + 1 if row + 1 < slots else 0
-    gaps = is_nan(total)
-    if not any_lane(gaps):
-        return lowest
+def _faded(value: Lanes, pole: float) -> Lanes:
+    faded = pole * value
+    return where(faded < TINY, 0, faded)
 
-    # Missing data gives each pixel its own weights, and so costs a division.
-    missing = is_nan(state[RING + slot])
-    total, weight, bridged = single(0), single(0), where(missing, 0, np.inf)
-    row = slot
-    for ahead in range(len(window) if any_lane(~missing) else 0):
-        power, x = window[ahead, POWER], state[RING + row]
-        total += where(is_nan(x), 0, power * x)
-        weight += where(is_nan(x), 0, power * power)
-        bridged = minimum(bridged, (total - lam * window[ahead, SHIFT]) / weight)
-        row = row + 1 if row + 1 < slots else 0
-    return where(gaps, bridged, lowest)
+
+@inline
+def _publish(window: Window, pools: Pools) -> tuple[Lanes, Lanes]:
+    """Settle the window's oldest frame: its spike and its calcium."""
+    rows, table, calcium_row, drive_row = window.rows, pools.table, pools.slots, pools.slots + 1
+    initial = rows[calcium_row] < 0
+    level, drive, spike = _faded(rows[calcium_row], pools.decay), single(0), single(0)
+    general = level >= 0
+    if pools.rise == 0 and pools.smallest == 0:
+        pool, gaps = lowest_plain_pool(window, table)
+        spike, general = maximum(spike, pool - level), gaps | initial
+        if not any_lane(general):
+            rows[calcium_row] = level + spike
+            return spike, level + spike
+
+    if pools.rise > 0:
+        drive = _faded(rows[drive_row], pools.rise)
+        level += drive
+    size, found = lowest_spike(window, table, 0, level, drive, initial, general, pools.smallest)
+    if pools.smallest > 0:
+        size = event_size(window, table, level, drive, initial, found, pools.smallest)
+    spike = where(general, where(found, size, 0), spike)
+    calcium = level + spike
+    rows[calcium_row] = where(initial & is_nan(rows[window.oldest]), UNSEEN, calcium)
+    spike = where(initial, 0, spike)
+    if pools.rise > 0:
+        rows[drive_row] = drive + spike
+    return spike, calcium
+
+
+@inline
+def solve_tile(
+    pools: Pools, response: Response, index: int, newest: int, signal: Lanes, noise: Lanes
+) -> tuple[Lanes, Lanes]:
+    """Put a signal in slot `newest`, and return the rate and calcium of the oldest frame."""
+    rows = tile(pools.state, index)
+    if pools.response_row:
+        signal = straighten(rows, pools.response_row, signal, noise, response)
+    rows[newest] = signal
+    oldest = newest + 1 if newest + 1 < pools.slots else 0
+    lam = pools.lam + pools.lam_per_noise * noise
+    rate, calcium = _publish(Window(rows, oldest, pools.slots, lam), pools)
+    if pools.response_row:
+        calcium = add_tail(rows, pools.response_row, calcium, response)
+    return rate, calcium
 
 
 @kernel
-def _advance_tiles(first: int, last: int, step: Step, how: Tracking, pools: Pools) -> None:
-    slots = pools.state.shape[1] - RING
-    newest, oldest = step.frame % slots, (step.frame + 1) % slots
+def _advance_tiles(
+    first: int, last: int, step: Step, how: Tracking, pools: Pools, response: Response
+) -> None:
+    step, pools = borrowed(step), borrowed(pools)
+    newest = step.frame % pools.slots
     for index in range(first, last):
-        state = tile(pools.state, index)
         signal, noise = observe(step, how, index)
-        state[RING + newest] = signal
-        lam = pools.lam + pools.lam_per_noise * noise
-        decayed = pools.decay * state[CALCIUM]
-        decayed = where(decayed < TINY, 0, decayed)
-        calcium = maximum(decayed, _lowest_pool(state, oldest, slots, pools.window, lam))
-        state[CALCIUM] = calcium
-        store(step.rate, index * LANES, calcium - decayed)
+        rate, calcium = solve_tile(pools, response, index, newest, signal, noise)
+        store(step.rate, index * LANES, rate)
         store(step.calcium, index * LANES, calcium)
 
 
 @threaded_kernel
-def advance(threads: int, step: Step, how: Tracking, pools: Pools) -> None:
+def advance(threads: int, step: Step, how: Tracking, pools: Pools, response: Response) -> None:
     tiles = len(step.tracked)
     if threads == 1:
-        _advance_tiles(0, tiles, step, how, pools)
+        _advance_tiles(0, tiles, step, how, pools, response)
     else:
         for part in prange(threads):
             first, last = share(tiles, part, threads)
-            _advance_tiles(first, last, step, how, pools)
+            _advance_tiles(first, last, step, how, pools, response)

@@ -156,3 +156,26 @@ def _store(_: Any, flat: Any, start: Any, value: Any) -> Any:
 load = intrinsic(_load)
 load_as = intrinsic(_load_as)
 store = intrinsic(_store)
+
+
+def _borrowed(_: Any, group: Any) -> Any:
+    """A tuple whose arrays are not reference counted, and so must outlive it.
+
+    Numba would otherwise count each array, atomically, in every inlined call that has a branch.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        result = values[0]
+        for place, member in enumerate(group):
+            if isinstance(member, types.Array):
+                array = context.make_array(member)(
+                    context, builder, builder.extract_value(result, place)
+                )
+                array.meminfo = array.meminfo.type(None)
+                result = builder.insert_value(result, array._getvalue(), place)
+        return result
+
+    return group(group), generate
+
+
+borrowed = intrinsic(_borrowed)

@@ -16,8 +16,8 @@ from streamdeconv.kernels.lanes import LANES, Lanes, any_lane, maximum, minimum,
 from streamdeconv.kernels.tiles import Tile, load_as, store, tile
 
 # Rows of the tracking state. Levels are relative to ORIGIN, the pixel's first value, so that
-# float32 resolves small signals on a large offset.
-ORIGIN, COUNT, PREVIOUS, NOISE, SMOOTHED, BLOCK_LOW, PAST_LOW, ROWS = range(8)
+# float32 resolves small signals on a large offset. COUNT matters only while the averages fill.
+ORIGIN, PAST_LOW, COUNT, PREVIOUS, NOISE, SMOOTHED, BLOCK_LOW, ROWS = range(8)
 
 # The pixel types that kernels read directly; a frame's `code` is its place here.
 PIXEL_TYPES = (np.uint16, np.int16, np.uint8, np.float32, np.float64)
@@ -28,6 +28,7 @@ TINY = 1e-30
 NOISE_PER_DIFFERENCE = np.sqrt(np.pi) / 2  # for Gaussian noise, sd over mean |y[t] - y[t-1]|
 NOISE_CLIP = 4.0
 UNCLIPPED_FRAMES = 8
+DROPOUT = 4.0  # a frame this many deviations below the lowest level counts only if the next is too
 
 
 class Tracking(NamedTuple):
@@ -36,7 +37,7 @@ class Tracking(NamedTuple):
     baseline: float  # NaN: learn it
     noise: float  # NaN: learn it
     dff: float  # 1: divide by the baseline
-    noise_frames: float
+    noise_frames: float  # well above smoothing_frames
     smoothing_frames: float
     low_bias: float  # depth of the smoothed minimum below the baseline, in noise units
 
@@ -93,29 +94,37 @@ def observe(step: Step, how: Tracking, index: int) -> tuple[Lanes, Lanes]:
 
     value, remainder = read_pixels(step.raw, step.code, index * LANES)
     seen = abs(value) < 1 / TINY
-    count = state[COUNT]
-    if any_lane(count == 0):
-        state[ORIGIN] = where(seen & (count == 0), value, state[ORIGIN])
+    filling = any_lane(state[COUNT] <= how.noise_frames + 1)
+    if filling:
+        state[ORIGIN] = where(seen & (state[COUNT] == 0), value, state[ORIGIN])
     previous = state[PREVIOUS]
     y = where(seen, (value - state[ORIGIN]) + remainder, previous)
     state[PREVIOUS] = y
 
     # A repeated value says nothing of noise: the pixel may be saturated, or the shutter closed.
-    noise = state[NOISE]
-    change = abs(y - previous) * NOISE_PER_DIFFERENCE
-    limit = where((count < UNCLIPPED_FRAMES) | (noise == 0), change, NOISE_CLIP * noise)
-    weight = 1 / maximum(count, 1)
-    learning = (change > 0) & (count > 0)
-    pull = maximum(weight, 1 / how.noise_frames) * (minimum(change, limit) - noise)
-    state[NOISE] = where(learning, noise + pull, noise)
+    noise, change = state[NOISE], abs(y - previous) * NOISE_PER_DIFFERENCE
+    learning, clipped = change > 0, minimum(change, NOISE_CLIP * noise)
+    noise_pace, pace = single(1 / how.noise_frames), single(1 / how.smoothing_frames)
+    low = state[BLOCK_LOW]
+    lowest = minimum(low, state[PAST_LOW])
+    if filling:
+        # Plain means so far, which forget their start, since a first frame is often dark. A pixel
+        # that stays constant stops counting, and so learns its noise quickly once it has any.
+        count = state[COUNT]
+        young, weight = count < how.smoothing_frames, 1 / maximum(count - 1, 1)
+        learning &= count > 0
+        clipped = where(count < how.smoothing_frames + UNCLIPPED_FRAMES, change, clipped)
+        noise_pace, pace = maximum(noise_pace, weight), maximum(pace, weight)
+        low = where(young, np.inf, low)
+        state[COUNT] = where(learning | (seen & young), count + 1, count)
+    noise = where(learning, noise + noise_pace * (clipped - noise), noise)
+    state[NOISE] = noise
 
-    smoothed = state[SMOOTHED]
-    smoothed += where(seen, maximum(weight, 1 / how.smoothing_frames) * (y - smoothed), 0)
+    smoothed, credible = state[SMOOTHED], maximum(y, minimum(previous, lowest - DROPOUT * noise))
+    smoothed = where(seen, smoothed + pace * (credible - smoothed), smoothed)
     smoothed = where(abs(smoothed) < TINY, 0, smoothed)
     state[SMOOTHED] = smoothed
-    warm = count >= how.smoothing_frames
-    state[BLOCK_LOW] = where(warm, minimum(state[BLOCK_LOW], smoothed), smoothed)
-    state[COUNT] = where(seen, count + 1, count)
+    state[BLOCK_LOW] = minimum(low, smoothed)
 
     baseline, noise, gain = levels(state, how)
     return where(seen, (y - baseline) * gain, np.nan), noise * gain
@@ -128,7 +137,7 @@ def close_block(
     """File the current block's minimum over the oldest one, and begin a new block."""
     for index in range(len(state)):
         now, past = tile(state, index), tile(lows, index)
-        past[slot] = where(now[COUNT] > how.smoothing_frames, now[BLOCK_LOW], np.inf)
+        past[slot] = where(now[COUNT] >= how.smoothing_frames, now[BLOCK_LOW], np.inf)
         lowest = past[0]
         for block in range(1, lows.shape[1]):
             lowest = minimum(lowest, past[block])

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from streamdeconv.kernels.tracking import Step, Tracking
 from streamdeconv.methods.estimation import estimate_noise
-from streamdeconv.model.kinetics import pole
+from streamdeconv.model.kinetics import DEFAULT_TAU, Kinetics, pole
 from streamdeconv.model.options import Options
 
 Traces = NDArray[np.floating[Any]]  # (frames, pixels), C order, float32 or float64
@@ -63,8 +63,15 @@ class LiveProblem:
     fs: float
     options: Options
     lag: int  # the frames to look ahead: the user's lag, less the onset delay
-    tau: float
-    tau_rise: float | None
+    kinetics: Kinetics
+
+    @property
+    def tau(self) -> float:
+        return self.kinetics.tau or DEFAULT_TAU
+
+    @property
+    def tau_rise(self) -> float | None:
+        return self.kinetics.tau_rise
 
 
 class LiveSolver(Protocol):

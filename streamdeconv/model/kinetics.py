@@ -1,26 +1,33 @@
 """The indicator's response, as the options and their preset state it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from streamdeconv.errors import InputError, warn
-from streamdeconv.model.indicators import find_indicator
+from streamdeconv.model.indicators import Indicator, find_indicator
 from streamdeconv.model.methods import find_method
 from streamdeconv.model.options import Options
 
 DEFAULT_TAU = 0.7  # seconds
 DEFAULT_RISE_FRACTION = 0.1  # of tau, for the methods that are always AR(2)
 _LONGEST_PLAUSIBLE_TAU = 20.0
+_TAIL_SHARE = 0.55  # of a transient's area, for every preset
+# A frame averages over its exposure, so part of a spike's rise shows only in the next one.
+_EXPOSURE_DELAY = 0.2  # frames
 
 
 @dataclass(frozen=True)
 class Kinetics:
     tau: float | None  # None: not stated; batch estimates it, and a stream takes DEFAULT_TAU
     tau_rise: float | None
-    onset_delay: float
-    exponent: float
+    onset_delay: float = 0.0
+    exponent: float = 1.0
+    # The rest comes from a preset alone. The solver's own decay is tau * (1 - tail_share).
+    tail_share: float = 0.0
+    tail_time: float = 0.0
+    margin: float | None = None
 
 
 def pole(tau: Any, fs: float) -> Any:
@@ -31,21 +38,29 @@ def pole(tau: Any, fs: float) -> Any:
 
 def resolve_kinetics(options: Options, fs: float, default_tau: float | None = None) -> Kinetics:
     """Merge explicit options over the preset, and check the result against the frame rate."""
-    tau, delay, exponent = default_tau, 0.0, 1.0
+    kinetics = Kinetics(default_tau, options.tau_rise)
     if options.indicator is not None:
-        preset = find_indicator(options.indicator)
-        tau = preset.tau
-        if find_method(options.method).single_cell:
-            delay, exponent = preset.onset_delay, preset.exponent
-    tau = options.tau or tau
-    if tau is not None:
-        _check_times(tau, options.tau_rise, fs)
-    return Kinetics(
-        tau,
-        options.tau_rise,
-        delay if options.onset_delay is None else options.onset_delay,
-        options.exponent or exponent,
-    )
+        kinetics = preset_kinetics(find_indicator(options.indicator), options, fs)
+    given = {name: getattr(options, name) for name in ("tau", "onset_delay", "exponent")}
+    kinetics = replace(kinetics, **{name: at for name, at in given.items() if at is not None})
+    if kinetics.tau is not None:
+        _check_times(kinetics.tau, kinetics.tau_rise, fs)
+    return kinetics
+
+
+def preset_kinetics(preset: Indicator, options: Options, fs: float) -> Kinetics:
+    """As much of a preset as suits the method, and as other options do not model themselves."""
+    kinetics = Kinetics(preset.tau, options.tau_rise)
+    if not find_method(options.method).single_cell:
+        return kinetics
+    delay = max(preset.onset_delay + _EXPOSURE_DELAY / fs - (options.tau_rise or 0), 0)
+    kinetics = replace(kinetics, onset_delay=delay)
+    if options.observations != "gaussian" or options.hill_max is not None:
+        return kinetics
+    kinetics = replace(kinetics, exponent=preset.exponent, margin=preset.margin)
+    if options.tau_rise is not None or options.order == 2:
+        return kinetics
+    return replace(kinetics, tail_share=_TAIL_SHARE, tail_time=preset.tail_time)
 
 
 def _check_times(tau: float, tau_rise: float | None, fs: float) -> None:

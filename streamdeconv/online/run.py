@@ -47,15 +47,12 @@ class Run:
         kinetics: Kinetics,
         tracker: Tracker,
     ) -> None:
-        assert kinetics.tau is not None
         pixels = int(np.prod(shape))
         # The onset delay comes out of the lag: the solver looks less far ahead, and what it finds
         # at frame t + delay is the estimate of frame t.
         cycle = 2 if options.two_led else 1  # which must be a frame of the same LED
         self.delay = cycle * min(round(kinetics.onset_delay * fs / cycle), options.lag // cycle)
-        problem = LiveProblem(
-            pixels, fs, options, options.lag - self.delay, kinetics.tau, kinetics.tau_rise
-        )
+        problem = LiveProblem(pixels, fs, options, options.lag - self.delay, kinetics)
         self.solver: LiveSolver = load_solver(str(find_method(options.method).live))(problem)
         self._shape, self.lag, self.tracker = shape, options.lag, tracker
         self._unit = rate_unit(options)

@@ -14,7 +14,7 @@ from streamdeconv.model.options import Options
 _BLOCKS = 5
 _SETTLE_S = 5.0
 _NOISE_S = 30.0
-_SMOOTHING_S = 0.7
+_SMOOTHING_S = 0.5
 
 
 class Tracker:
@@ -37,7 +37,7 @@ class Tracker:
             baseline=math.nan if options.baseline is None else options.baseline,
             noise=options.noise or math.nan,
             dff=float(options.dff),
-            noise_frames=max(_NOISE_S * self._fs, 100.0),
+            noise_frames=max(min(_NOISE_S * self._fs, window / 4), 100.0),
             smoothing_frames=smoothing,
             low_bias=2.2 / math.sqrt(2 * smoothing - 1),
         )
