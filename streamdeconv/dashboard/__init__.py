@@ -1,0 +1,1 @@
+"""A web page of live streams, served by a process that is an ordinary client of the daemon."""

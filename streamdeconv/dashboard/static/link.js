@@ -1,0 +1,78 @@
+// Talking to the dashboard's process.
+
+import { byId } from "./dom.js";
+
+const RETRY_MS = 1000;
+const SILENT_MS = 10000;
+const NOTICE_MS = 4000;
+
+/** Ask for one picture at a time. `draw` returns the milliseconds between two requests. */
+export function connect({ wish, draw, lost }) {
+  const socket = new WebSocket(`ws://${location.host}/pictures`);
+  socket.binaryType = "arraybuffer";
+  let asked, wished, watchdog;
+
+  function giveUp(reason) {
+    clearTimeout(watchdog);
+    socket.onclose = socket.onmessage = null;
+    socket.close();
+    lost(reason);
+    setTimeout(() => connect({ wish, draw, lost }), RETRY_MS);
+  }
+
+  function ask() {
+    if (socket.readyState !== WebSocket.OPEN) return;
+    [asked, wished] = [performance.now(), wish()];
+    socket.send(JSON.stringify(wished));
+    watchdog = setTimeout(giveUp, SILENT_MS); // a cut cable closes nothing
+  }
+
+  socket.onopen = ask;
+  socket.onclose = (event) => giveUp(event.reason);
+  socket.onmessage = (event) => {
+    clearTimeout(watchdog);
+    let interval = RETRY_MS;
+    try {
+      interval = draw(unpack(event.data), wished);
+    } finally {
+      // A hidden tab gets no animation frames, and so asks for nothing.
+      setTimeout(() => requestAnimationFrame(ask), asked + interval - performance.now());
+    }
+  };
+}
+
+function unpack(buffer) {
+  const length = new DataView(buffer).getUint32(0, true);
+  const picture = JSON.parse(new TextDecoder().decode(new Uint8Array(buffer, 4, length)));
+  let offset = 4 + length;
+  for (const [name, shape] of picture.arrays) {
+    const values = new Float32Array(buffer, offset, shape.reduce((a, b) => a * b, 1));
+    picture[name] = { shape, values };
+    offset += values.byteLength;
+  }
+  return picture;
+}
+
+/** Make a change and say how it went. Returns the name of what changed, or undefined. */
+export async function change(kind, details, success) {
+  notify("Asking the daemon…", "warn");
+  try {
+    const reply = await fetch(`change/${kind}`, { method: "POST", body: JSON.stringify(details) });
+    const { name, error } = await reply.json();
+    if (error) notify(`Refused: ${error}`, "bad");
+    else notify(success(name), "good");
+    return name;
+  } catch {
+    notify("The dashboard did not answer, so the change may not have been made.", "bad");
+  }
+}
+
+let fading;
+
+export function notify(text, tone) {
+  const notice = byId("notice");
+  const dismiss = () => (notice.hidden = true);
+  Object.assign(notice, { textContent: text, className: tone, hidden: false, onclick: dismiss });
+  clearTimeout(fading);
+  if (tone === "good") fading = setTimeout(dismiss, NOTICE_MS);
+}
