@@ -34,12 +34,11 @@ SIGNAL, TERM, FRAME_ROWS = range(3)
 _BEFORE_RECENT, _AT_ESTIMATE, TRAIL = 0, _FILTER_ROWS, 2 * _FILTER_ROWS
 _RESIDUAL, _LEFT, _GAIN_1, _GAIN_2, TRAIL_ROWS = range(5)
 
-# A knot's step size shrinks it by so many times the noise. More would cost float32 its precision.
-_SHRINK_PER_NOISE, _SHORTEST_STEP, _LONGEST_STEP = 300.0, 1.0, 1e3
+_SHORTEST_STEP, _LONGEST_STEP = 0.3, 1e3
 _HELD_STEP = 1e-14  # between knots: not 0, which would let covariances decay into denormals
 _OPENING = 1e-6  # a new knot starts near 0, with the sign of its dual
 _HEAVIEST = 1e30
-_WHOLE_EVERY = 6  # iterations; the others pass over the recent frames alone
+WHOLE_EVERY = 6  # iterations; the others pass over the recent frames alone
 
 
 class Lasso(NamedTuple):
@@ -53,6 +52,7 @@ class Lasso(NamedTuple):
     iterations: int
     weight: float
     weight_per_noise: float  # the penalty is weight + weight_per_noise * the pixel's noise
+    shrink_per_noise: float  # sets the step size: size * weight, over the noise
 
 
 class _Window(NamedTuple):
@@ -186,12 +186,12 @@ def _advance_part(part: int, parts: int, step: Step, how: Tracking, lasso: Lasso
         signal, noise = observe(step, how, index)
         state[newest + SIGNAL], state[newest + TERM] = signal, 0
         weight = minimum(lasso.weight + lasso.weight_per_noise * noise, _HEAVIEST)
-        size = minimum(single(_LONGEST_STEP), _SHRINK_PER_NOISE * noise / weight)
+        size = minimum(single(_LONGEST_STEP), lasso.shrink_per_noise * noise / weight)
         pixels = _Tile(state, tile(lasso.work, part), weight, maximum(size, _SHORTEST_STEP))
         start, adjoint = first, (single(0), single(0), single(0))
         for remaining in range(iterations - 1, -1, -1):
             _forwards(pixels, window, start, end)
-            start = recent if remaining % _WHOLE_EVERY else first
+            start = recent if remaining % WHOLE_EVERY else first
             adjoint = _backwards(pixels, window, start)
         if len(step.rate):
             calcium, rate = _estimate(pixels, window, adjoint, lasso.rate_is_term)

@@ -15,9 +15,11 @@ from streamdeconv.methods.contract import LiveProblem, LiveSolver
 from streamdeconv.methods.filters import WEIGHT_PER_LAM, penalty_poles, rate_poles, rise_time
 
 _ITERATIONS = 6
-# The default window is the lag and so much of the past. A new frame mostly moves the newest third.
+# The default window is the lag and so much of the past.
 _PAST_S, _FEWEST_PAST, _MOST_PAST = 1.5, 36, 384
 _EVIDENCE_S = 0.2
+# Long steps converge sooner, but can make neighbouring knots swap to and fro.
+_SHRINK_PER_NOISE = {"binned": 100.0, "block": 20.0, "spike": 80.0}
 
 
 def _weight_per_noise(problem: LiveProblem, poles: list[float]) -> float:
@@ -55,10 +57,12 @@ class _Lasso:
             order=len(poles),
             rate_is_term=method == "spike",
             lag=lag,
-            recent=past // 3,
+            # A new frame mostly moves recent knots, and those near the estimate matter most.
+            recent=max(past // 3, past // 4 + min(lag, past)),
             iterations=iterations,
             weight=(options.lam or 0.0) * WEIGHT_PER_LAM[method],
             weight_per_noise=per_noise,
+            shrink_per_noise=_SHRINK_PER_NOISE[method],
         )
         self._work = problem.pixels * (window + iterations * self.lasso.recent) // 2
         self.nbytes = self.lasso.state.nbytes + self.lasso.work.nbytes

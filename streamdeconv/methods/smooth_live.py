@@ -26,7 +26,7 @@ class _Smooth:
         decay, lam = float(pole(problem.tau, problem.fs)), problem.options.lam
         if lam is None:
             lam = _automatic_lam(problem.fs, decay)
-        self._smoother = smooth_live.Smoother(
+        self.smoother = smooth_live.Smoother(
             state=new_state(problem.pixels, smooth_live.RING + problem.lag + 1),
             own=new_state(problem.pixels, smooth_live.OWN_ROWS, dtype=np.float64),
             table=np.zeros((problem.lag + 1, smooth_live.COLUMNS)),
@@ -38,12 +38,12 @@ class _Smooth:
         )
         self._work = problem.pixels * (1 + problem.lag // 8)
         self.params: dict[str, Any] = {"lam": lam}
-        self.nbytes = self._smoother.state.nbytes + self._smoother.own.nbytes
+        self.nbytes = self.smoother.state.nbytes + self.smoother.own.nbytes
 
     def advance(self, step: Step, how: Tracking, past_end: int) -> None:
-        run_threaded(smooth_live.advance, self._work, step, how, self._smoother)
-        if self._smoother.opening and step.code != ABSENT:
-            self._smoother = self._smoother._replace(opening=False)
+        run_threaded(smooth_live.advance, self._work, step, how, self.smoother)
+        if self.smoother.opening and step.code != ABSENT:
+            self.smoother = self.smoother._replace(opening=False)
 
 
 def start(problem: LiveProblem) -> LiveSolver:
