@@ -43,10 +43,12 @@ class Pipeline:
         self.image: Run | None
         self.rois: RoiRun | None
         self._used: bool
+        self._skipped: int  # frames in the present stretch of skipped ones
+        self._owed: int  # the last of those, which the solvers have not yet been told of
         self._allocate()
 
     def push(self, frame: NDArray[Any] | None, seq: int, wanted: bool = True) -> Iterator[Outcome]:
-        """Take frame `seq`. None is a frame passed over, whose estimate may not be `wanted`."""
+        """Take frame `seq`. None is a skipped frame, whose estimate may not be `wanted`."""
         if self.running and not 0 <= seq - self.next_seq <= self._longest_gap:
             yield from self.end("seq started again" if seq < self.next_seq else "long gap")
         if not self.running:
@@ -55,10 +57,22 @@ class Pipeline:
             self.running = self._used = True
             self.next_seq = seq
             yield Boundary("start", self._why_new)
+        if frame is None or self._skipped:
+            while self.next_seq < seq:  # under overload, what never came is skipped too
+                yield from self._skip(wanted=False)
+            if frame is None:
+                yield from self._skip(wanted)
+                return
+            yield from self._catch_up()
         for gap in range(self.next_seq, seq):
             yield from self._solve(None, gap, True)
         self.next_seq = seq + 1
-        yield from self._solve(None if frame is None else self._condition(frame, seq), seq, wanted)
+        yield from self._solve(self._condition(frame, seq), seq, wanted)
+
+    def missing_before(self, seq: int) -> int:
+        """How many frames of this run never came, if `seq` is the next to come."""
+        gap = seq - self.next_seq
+        return gap if self.running and 0 < gap <= self._longest_gap else 0
 
     def end(self, reason: str) -> Iterator[Outcome]:
         """Flush. The next frame begins a new run."""
@@ -81,6 +95,7 @@ class Pipeline:
             self._allocate()
             return
 
+        yield from self._catch_up()
         # Solvers that change finish their frames under the old plan, then start afresh.
         same_options = plan.options == old.options
         same_rois = (plan.setup.rois, plan.setup.unmix) == (old.setup.rois, old.setup.unmix)
@@ -115,11 +130,40 @@ class Pipeline:
         self.image = self._new_image(None)
         self.rois = RoiRun(plan) if plan.roi_traces else None
         self._used = self._baseline_checked = False
+        self._skipped = self._owed = 0
 
     def _new_image(self, earlier: Run | None) -> Run | None:
         if self.plan.setup.rois_only:
             return None
         return self.plan.new_run(self.plan.geometry.shape, earlier.tracker if earlier else None)
+
+    def _skip(self, wanted: bool) -> Iterator[Outcome]:
+        """Once the waiting estimates are out, the work is put off: it may never be needed."""
+        self.next_seq += 1
+        self._skipped += 1
+        self._owed += 1
+        if wanted or self._skipped <= self.plan.setup.lag:
+            yield from self._bridge(wanted)
+
+    def _bridge(self, last_is_wanted: bool) -> Iterator[Outcome]:
+        owed, self._owed = self._owed, 0
+        for back in range(owed, 0, -1):
+            yield from self._solve(None, self.next_seq - back, last_is_wanted and back == 1)
+
+    def _catch_up(self) -> Iterator[Outcome]:
+        """End a stretch of skipped frames. After a long one, only baseline and noise are kept.
+
+        That bounds the cost of shedding. It goes by count and not by time, so a replay agrees.
+        """
+        if self._skipped <= self.plan.longest_skip:
+            yield from self._bridge(False)
+        else:
+            yield from self._drain()
+            if self.rois is not None:
+                self.rois = RoiRun(self.plan, self.rois)
+                self.rois.triggers.pass_frames(self._owed)
+            self.image = self._new_image(self.image)
+        self._skipped = self._owed = 0
 
     def _solve(self, frame: NDArray[Any] | None, seq: int, wanted: bool) -> Iterator[Outcome]:
         if self.rois is not None:

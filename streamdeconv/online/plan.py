@@ -12,6 +12,9 @@ from streamdeconv.online.tracker import Tracker
 
 DEFAULT_TAU_NOTE = f"neither tau nor indicator is given: using tau = {DEFAULT_TAU:g} s"
 
+# In pixel-frames of plain OASIS. Replays depend on these, so they are part of the recording format.
+_BRIDGING_WORK, _WORK_PER_CALL = 1 << 26, 1 << 13
+
 
 class Plan:
     """Making one finds every fault and changes nothing, so it can be done before a switch."""
@@ -33,6 +36,14 @@ class Plan:
         else:
             tracker.configure(self.setup, self.kinetics)
         return Run(shape, self.fs, self.setup, self.kinetics, tracker)
+
+    @property
+    def longest_skip(self) -> int:
+        """The most skipped frames in a row that are worth the time it takes to bridge them."""
+        setup = self.setup
+        solved = len(setup.rois) + (0 if setup.rois_only else math.prod(self.geometry.shape))
+        work = solved * (1 + setup.lag // 8) + _WORK_PER_CALL
+        return max(_BRIDGING_WORK // work, 2 * (setup.lag + 1))
 
     def describe(self) -> dict[str, Any]:
         """The options in force, with the preset filled in."""

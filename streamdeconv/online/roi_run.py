@@ -28,9 +28,9 @@ class RoiRun:
         self._frames_seen = np.zeros(len(self._rois), np.int64)
         self._trusted: deque[NDArray[np.bool_] | None] = deque()
         self._nothing = np.zeros(len(self._rois), bool)
-        self._triggers = Triggers(plan.setup.triggers, self._extract.names, plan.fs)
+        self.triggers = Triggers(plan.setup.triggers, self._extract.names, plan.fs)
         if earlier is not None:
-            self._triggers.continue_from(earlier._triggers)
+            self.triggers.continue_from(earlier.triggers)
             self._inherit(earlier)
 
     def _inherit(self, earlier: "RoiRun") -> None:
@@ -49,9 +49,9 @@ class RoiRun:
             self._frames_seen[new] = earlier._frames_seen[old]
 
     def set_triggers(self, plan: Plan) -> None:
-        earlier = self._triggers
-        self._triggers = Triggers(plan.setup.triggers, self._extract.names, plan.fs)
-        self._triggers.continue_from(earlier)
+        earlier = self.triggers
+        self.triggers = Triggers(plan.setup.triggers, self._extract.names, plan.fs)
+        self.triggers.continue_from(earlier)
 
     def push(self, frame: NDArray[Any] | None, seq: int, wanted: bool) -> list[Event | RoiEstimate]:
         traces, trusted = None, self._nothing
@@ -69,16 +69,18 @@ class RoiRun:
             while self._trusted[0] is None:
                 self._judge(None)
             yield from self._judge(estimate)
+        while self._trusted:  # skipped frames count towards refractory times too
+            self._judge(None)
 
     def _judge(self, estimate: Estimate | None) -> list[Event | RoiEstimate]:
         trusted = self._trusted.popleft()
         if estimate is None or trusted is None:
-            self._triggers.pass_frame()
+            self.triggers.pass_frames(1)
             return []
         _, noise, gain = self.run.tracker.levels()
         noise *= gain * self.run.rate_scale
         result = RoiEstimate(estimate, noise, self._extract.names)
         if estimate.missing:  # judged like a skipped frame, so that a replay finds the same events
-            self._triggers.pass_frame()
+            self.triggers.pass_frames(1)
             return [result]
-        return [*self._triggers.check(estimate.seq, estimate.rate, noise, trusted), result]
+        return [*self.triggers.check(estimate.seq, estimate.rate, noise, trusted), result]

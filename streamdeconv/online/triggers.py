@@ -41,8 +41,8 @@ class Triggers:
             if name in rows:
                 row[kernels.ARMED :] = rows[name][kernels.ARMED :]
 
-    def pass_frame(self) -> None:
-        self._table[:, kernels.QUIET_FRAMES] -= 1
+    def pass_frames(self, count: int) -> None:
+        self._table[:, kernels.QUIET_FRAMES] -= count
 
     def check(
         self,
