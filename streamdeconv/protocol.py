@@ -59,7 +59,10 @@ class Frame(NamedTuple):
 
 
 def pack(message: dict[str, Any]) -> bytes:
-    packed: bytes = msgpack.packb(message, default=_plain)
+    try:
+        packed: bytes = msgpack.packb(message, default=_plain)
+    except UnicodeError:  # a file's name need not be valid text
+        packed = msgpack.packb(message, default=_plain, unicode_errors="replace")
     return packed
 
 

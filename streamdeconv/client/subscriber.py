@@ -99,10 +99,10 @@ class Subscriber(Link):
         if not ready(socket, deadline_after(timeout)):
             return False
         topic, message = self._read(socket)
-        count = message.header.get("n", 0)
-        self.lost += max(count - self._counts.get(topic, count) - 1, 0)
-        self._counts[topic] = count
         if message.header["topic"] in self._kinds:
+            count = message.header.get("n", 0)
+            self.lost += max(count - self._counts.get(topic, count) - 1, 0)
+            self._counts[topic] = count
             self._unread.append(message)
         return True
 

@@ -1,23 +1,19 @@
 """Writing recordings from a thread of their own, so that the disk never delays an estimate."""
 
-import json
 import logging
-import os
-import re
 import shutil
 import tempfile
 import threading
 import time
-from collections import deque
+from collections import Counter, deque
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 from numpy.typing import NDArray
 
-from streamdeconv import __version__
 from streamdeconv.errors import InputError
-from streamdeconv.recording.layout import EVENTS_FILE, FORMAT, FORMAT_VERSION, FRAMES_FILE
+from streamdeconv.recording.folder import CLOSE, Folder
 
 log = logging.getLogger(__name__)
 
@@ -27,90 +23,10 @@ _SLOW_S = 1.0
 _YIELD_S = 0.003  # lets the estimate reach its subscribers before the disk work takes a core
 _RETRY_S = 1.0
 _Entry = tuple[str, dict[str, Any], NDArray[Any] | None, float]
-_CLOSE = {"type": "close"}
 
 
-class _Folder:
-    """One stream's two files. After a failed write they still end on a whole entry."""
-
-    def __init__(self, root: Path, stream: str) -> None:
-        self._root, self._stream = root, stream
-        self._path: Path | None = None
-        self._files: list[BinaryIO] = []
-        first = {"format": FORMAT, "version": FORMAT_VERSION, "software": __version__}
-        self._owed = [{**first, "stream": stream}]
-
-    def _open(self) -> list[BinaryIO]:
-        """The frames file and the events file. On a full disk this takes several tries."""
-        if self._path is None:
-            self._path = _new_folder(self._root, self._stream)
-            log.info("recording %r in %s", self._stream, self._path)
-        for name in (FRAMES_FILE, EVENTS_FILE)[len(self._files) :]:
-            self._files.append((self._path / name).open("xb", buffering=0))
-        return self._files
-
-    def append(self, event: dict[str, Any], pixels: NDArray[Any] | None) -> None:
-        """Write an entry. If that fails, keep all but the pixels for the next try."""
-        sizes: dict[BinaryIO, int] = {}
-        try:
-            frames, events = self._open()
-            sizes = {frames: frames.tell(), events: events.tell()}
-            if pixels is not None:
-                _write_all(frames, pixels.reshape(-1).view("u1").data)
-            placed = event if pixels is None else {**event, "offset": sizes[frames]}
-            _write_all(events, memoryview(b"".join(map(_line, [*self._owed, placed]))))
-            self._owed.clear()
-        except OSError:
-            self.owe(event)
-            for file, size in sizes.items():
-                file.seek(size)
-                file.truncate()
-            raise
-
-    def owe(self, event: dict[str, Any]) -> None:
-        """Note an entry for which there is no room now. Lost frames in a row share one note."""
-        if event["type"] == "frame":
-            event = {"type": "lost", "frames": 1}
-        if event["type"] == "lost" and self._owed and self._owed[-1].get("type") == "lost":
-            event = {"type": "lost", "frames": event["frames"] + self._owed.pop()["frames"]}
-        if event["type"] != "trigger":
-            self._owed.append(event)
-
-    def close(self) -> None:
-        try:
-            self.append(_CLOSE, None)
-            for file in self._files:
-                os.fsync(file.fileno())
-        finally:
-            for file in self._files:
-                file.close()
-
-
-def _new_folder(root: Path, stream: str) -> Path:
-    # Only these characters reach the file system; the true name is in the first line.
-    label = re.sub(r"[^A-Za-z0-9_-]", "_", stream)[:40]
-    stem = f"{time.strftime('%Y-%m-%d_%H%M%S')}_{label}"
-    path, copy = root / stem, 1
-    while True:
-        with suppress(FileExistsError):
-            path.mkdir(parents=True)
-            return path
-        copy += 1
-        path = root / f"{stem}.{copy}"
-
-
-def _write_all(file: BinaryIO, data: memoryview) -> None:
-    while data:
-        data = data[file.write(data) :]
-
-
-def _line(event: dict[str, Any]) -> bytes:
-    try:
-        return json.dumps(event, default=repr, skipkeys=True).encode() + b"\n"
-    except RecursionError:  # a sender's own keys may be nested without limit
-        known = ("v", "stream", "seq", "shape", "dtype", "t", "fs")
-        header = {key: event["header"][key] for key in known if key in event["header"]}
-        return _line({**event, "header": header})
+def _size(pixels: NDArray[Any] | None) -> int:
+    return _ENTRY_BYTES + (0 if pixels is None else pixels.nbytes)
 
 
 class Recorder:
@@ -124,7 +40,8 @@ class Recorder:
             raise InputError(f"cannot record in {root}: {error.strerror}") from None
         self._root = root
         self._queue: deque[_Entry] = deque()
-        self._folders: dict[str, _Folder] = {}
+        self._folders: dict[str, Folder] = {}
+        self._unnoted: Counter[str] = Counter()  # frames lost since each stream's last entry
         # Each counter has one writer, so none needs a lock.
         self._bytes_in = self._bytes_out = self._written = self._refused = self._failed = 0
         self._free_bytes = shutil.disk_usage(root).free
@@ -137,12 +54,17 @@ class Recorder:
         self._thread.start()
 
     def add(self, stream: str, event: dict[str, Any], pixels: NDArray[Any] | None = None) -> None:
-        size = _ENTRY_BYTES + (0 if pixels is None else pixels.nbytes)
-        if pixels is not None and self._bytes_in - self._bytes_out + size > MAX_QUEUED_BYTES:
+        """When the queue is full, frames and triggers are lost. All else is rare, and is kept."""
+        size = _size(pixels)
+        full = self._bytes_in - self._bytes_out + size > MAX_QUEUED_BYTES
+        if full and pixels is not None:
             self._refused += 1
-            event, pixels, size = {"type": "lost", "frames": 1}, None, _ENTRY_BYTES
-        self._bytes_in += size
-        self._queue.append((stream, event, pixels, time.monotonic()))
+            self._unnoted[stream] += 1
+        elif not (full and event["type"] == "trigger"):
+            if stream in self._unnoted:
+                self.add(stream, {"type": "lost", "frames": self._unnoted.pop(stream)})
+            self._bytes_in += size
+            self._queue.append((stream, event, pixels, time.monotonic()))
 
     def write_soon(self) -> None:
         """Call when a frame's estimates have left."""
@@ -151,7 +73,7 @@ class Recorder:
 
     def finish(self, stream: str) -> None:
         """Close the stream's recording. Its next entry begins a new one."""
-        self.add(stream, _CLOSE)
+        self.add(stream, CLOSE)
         self.write_soon()
 
     def status(self) -> dict[str, Any]:
@@ -159,6 +81,8 @@ class Recorder:
         behind = 0.0 if oldest is None else time.monotonic() - oldest
         if problem is None and behind > _SLOW_S:
             problem = f"the disk is too slow: {behind:.1f} s of frames wait to be written"
+        elif problem is None and self._unnoted:
+            problem = "the disk is too slow: frames are being lost"
         return {
             "folder": str(self._root),
             "frames": self._written,
@@ -169,6 +93,10 @@ class Recorder:
         }
 
     def close(self) -> None:
+        if self.status()["problem"] and self._queue:
+            log.warning("waiting for the disk to take the rest of the recording")
+        for stream in list(self._unnoted):
+            self.finish(stream)
         self._closing = True
         self._wake.set()
         self._thread.join()
@@ -181,23 +109,23 @@ class Recorder:
             while self._queue:
                 stream, event, pixels, self._busy_with = self._queue.popleft()
                 self._write(stream, event, pixels)
-                self._bytes_out += _ENTRY_BYTES + (0 if pixels is None else pixels.nbytes)
+                self._bytes_out += _size(pixels)
             self._busy_with = None
             if time.monotonic() > self._measured_at + 1:
                 self._measured_at = time.monotonic()
                 with suppress(OSError):
                     self._free_bytes = shutil.disk_usage(self._root).free
         for stream in list(self._folders):
-            self._write(stream, _CLOSE, None)
+            self._write(stream, CLOSE, None)
 
     def _write(self, stream: str, event: dict[str, Any], pixels: NDArray[Any] | None) -> None:
         try:
-            if event is _CLOSE:
+            if event is CLOSE:
                 if stream in self._folders:
                     self._folders.pop(stream).close()
                 return
             if stream not in self._folders:
-                self._folders[stream] = _Folder(self._root, stream)
+                self._folders[stream] = Folder(self._root, stream)
             if time.monotonic() < self._retry_at:
                 self._folders[stream].owe(event)
                 self._failed += pixels is not None
@@ -210,3 +138,4 @@ class Recorder:
             self._failed += pixels is not None
             self._retry_at = time.monotonic() + _RETRY_S
             self._error = f"cannot write the recording: {error.strerror}"
+            log.warning("recording: %s", self._error)

@@ -26,6 +26,7 @@ class Outlet:
         self._publisher, self._pipeline, self._counts = publisher, pipeline, counts
         self._topics = {kind: publisher.open(kind, name) for kind in protocol.STREAM_TOPICS}
         self._run = self._skipped = 0
+        self._counted = -1  # the last frame of this run that was counted as published
         self._settled = False
         # For each frame that awaits its estimate: its time, and the frames skipped just before it.
         self._awaited: OrderedDict[int, tuple[float | None, int]] = OrderedDict()
@@ -40,6 +41,8 @@ class Outlet:
         """Note the frame that is about to be pushed."""
         frame, self._began = arrival.frame, arrival.clock
         self._seq_newest, self._t_newest, self._newest = frame.seq, frame.t, None
+        if missing := self._pipeline.missing_before(frame.seq):
+            self._counts["missing"] += missing
         if skip:
             self._skipped += 1
             self._counts["skipped"] += 1
@@ -57,7 +60,8 @@ class Outlet:
             header = self._header(outcome)
             publish(topics["rates"], header, outcome.rate)
             publish(topics["calcium"], self._in_signal_units(header), outcome.calcium)
-            self._count(outcome, header)
+            self._count(outcome)
+            self._latencies.append(header["daemon_ms"])
         elif isinstance(outcome, Event):
             self._events.append(outcome)
         elif isinstance(outcome, RoiEstimate):
@@ -68,12 +72,13 @@ class Outlet:
             publish(topics["rois"], header, estimate.rate)
             publish(topics["roi_calcium"], self._in_signal_units(header), estimate.calcium)
             publish(topics["roi_noise"], header, outcome.noise)
+            self._count(estimate)
             if self._pipeline.image is None:
-                self._count(estimate, header)
+                self._latencies.append(header["daemon_ms"])
         else:
             if outcome.kind == "start":
                 self._run += 1
-                self._settled = False
+                self._counted, self._settled = -1, False
                 self._awaited.clear()
                 self._await_newest()
             self.announce(outcome.kind, outcome.reason)
@@ -139,7 +144,8 @@ class Outlet:
     def _in_signal_units(self, header: dict[str, Any]) -> dict[str, Any]:
         return header | {"unit": signal_unit(self._pipeline.plan.setup)}
 
-    def _count(self, estimate: Estimate, header: dict[str, Any]) -> None:
-        self._counts["published" if estimate.seq in self._awaited else "missing"] += 1
-        self._settled = estimate.settled
-        self._latencies.append(header["daemon_ms"])
+    def _count(self, estimate: Estimate) -> None:
+        """Each frame once, whether its ROIs or its image come first."""
+        if estimate.seq > self._counted:
+            self._counted, self._settled = estimate.seq, estimate.settled
+            self._counts["published"] += estimate.seq in self._awaited

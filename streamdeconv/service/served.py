@@ -80,7 +80,9 @@ class ServedStream:
             self._recorder, self._plan_is_recorded = recorder, False
 
     def abandon(self) -> None:
-        """Give up the run without a flush."""
+        """Give up the run without a flush. The frames that awaited estimates count as refused."""
+        counts = self.counts
+        counts["refused"] = counts["received"] - counts["published"] - counts["skipped"]
         self.pipeline.running = False
         self._outlet.announce("end", "failure")
 

@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 MAX_STREAMS = 64
 MAX_STATE_BYTES = 8 << 30
 _SAME_RATE = 0.01
-_SKIPS_A_TURN = 32
+_SKIPS_A_TURN = 256  # more than are received in a turn, or a flood would outrun the skipping
 
 
 class Setups(NamedTuple):
@@ -127,7 +127,6 @@ class Streams:
         except Exception:
             name = arrival.frame.stream
             log.exception("stream %r failed, and begins anew with its next frame", name)
-            self._past["refused"] += 1
             if name in self.served:
                 self.served[name].abandon()
                 self._free(name, "failure")
@@ -140,9 +139,13 @@ class Streams:
             return
         try:
             stream = self._stream_for(frame, frame.pixels.shape)
-        except InputError as error:
+        except Exception as error:
             known = self.served.get(frame.stream)
             (known.counts if known else self._past).update(received=1, refused=1)
+            if known is None:
+                self._state_bytes.pop(frame.stream, None)
+            if not isinstance(error, InputError):
+                raise
             log.warning("frames of stream %r are refused: %s", frame.stream, error)
             return
         stream.counts["received"] += 1
