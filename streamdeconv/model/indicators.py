@@ -18,15 +18,16 @@ class Indicator:
 INDICATORS = {
     each.name: each
     for each in (
-        Indicator("GCaMP6f", 0.62, 0.6, 0.016, 0.22, 1.0),
-        Indicator("GCaMP6m", 1.0, 0.45, 0.027, 0.33, 0.9),
-        Indicator("GCaMP6s", 1.6, 0.35, 0.039, 0.43, 0.8),
-        Indicator("jGCaMP7f", 0.66, 0.9, 0.009, 0.45, 1.0),
-        Indicator("jGCaMP8f", 0.36, 0.7, 0.001, 0.48, 1.2),
-        Indicator("jGCaMP8m", 0.3, 0.5, 0.001, 0.76, 1.6),
-        Indicator("jGCaMP8s", 0.8, 1.0, 0.002, 0.86, 1.4),
-        Indicator("jRGECO1a", 0.7, 0.6, 0.006, 0.95, 1.0),
-        Indicator("OGB-1", 1.0, 1.0, 0.025, 0.8, 0.5),
+        Indicator("GCaMP6f", 0.72, 0.70, 0.024, 0.20, 0.96),
+        # There are no recordings of this one: it is the geometric mean of its two neighbours.
+        Indicator("GCaMP6m", 1.08, 0.39, 0.029, 0.31, 0.97),
+        Indicator("GCaMP6s", 1.63, 0.22, 0.036, 0.47, 0.99),
+        Indicator("jGCaMP7f", 0.67, 0.77, 0.016, 0.28, 1.16),
+        Indicator("jGCaMP8f", 0.45, 0.92, 0.000, 0.29, 1.46),
+        Indicator("jGCaMP8m", 0.39, 0.63, 0.002, 0.58, 2.00),
+        Indicator("jGCaMP8s", 0.76, 0.86, 0.009, 0.84, 1.87),
+        Indicator("jRGECO1a", 0.76, 0.89, 0.009, 1.00, 0.89),
+        Indicator("OGB-1", 0.99, 0.64, 0.026, 0.75, 0.93),
     )
 }
 
