@@ -1,7 +1,8 @@
 """A batch method on a whole source, in chunks of pixels that each span all time."""
 
 from collections.abc import Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import Future
+from itertools import groupby
 from math import prod
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from streamdeconv.model.kinetics import resolve_kinetics
 from streamdeconv.model.options import Options
 from streamdeconv.replay.chunk import Recipe, solve_chunk
 from streamdeconv.replay.cluster import Cluster
-from streamdeconv.replay.memory import Budget, chunk_bytes, size_text
+from streamdeconv.replay.memory import Budget, chunk_bytes, fits_in_cache, size_text
 from streamdeconv.replay.observer import Observer, summed
 from streamdeconv.replay.signals import is_conditioned, signal_dtype, signal_slabs
 from streamdeconv.replay.solved import Layer, Solved
@@ -104,26 +105,31 @@ class BatchReplay:
                 signal = stored
             job = cluster.executor.submit(solve_chunk, signal, self._recipe, store, chunk.step)
             running[job] = chunk
-            for done in wait(running, timeout=0).done:
+            for done in cluster.finished(running, 0):
                 yield running.pop(done), done.result()
         while running:
-            for done in wait(running, return_when=FIRST_COMPLETED).done:
+            for done in cluster.finished(running, 1):
                 yield running.pop(done), done.result()
 
     def _inputs(
         self, chunks: list[Chunk], store: Store, observer: Observer
     ) -> Iterator[tuple[Chunk, Rows]]:
         movie = self._timeline.source.origin
-        if isinstance(movie, Movie) and self._can_read_chunks(movie):
-            return ((chunk, movie.pixels(chunk.start, chunk.stop)) for chunk in chunks)
+        if isinstance(movie, Movie) and (width := self._width_to_read(movie)):
+            return _read_directly(movie, chunks, width)
         ready = {c: piece for c in chunks if (piece := store.find(f"{c.step}-{INPUT}"))}
         ready |= self._scatter([chunk for chunk in chunks if chunk not in ready], store, observer)
         return ((chunk, ready.pop(chunk).arrays[INPUT]) for chunk in chunks)
 
-    def _can_read_chunks(self, movie: Movie) -> bool:
+    def _width_to_read(self, movie: Movie) -> int:
+        """How many pixels to take straight from the file at once; 0 if it should be dealt out."""
         if ROIS in self._timeline.shapes or is_conditioned(self._timeline):
-            return False
-        return movie.cheap_pixels and self.chunks[0].stop * movie.dtype.itemsize >= _PAGE_BYTES
+            return 0
+        step, size = self.chunks[0].stop, movie.dtype.itemsize
+        width = step * max(1, self._budget.slab_rows(len(movie) * size) // step)
+        # Scattered reads are slow on a spinning or network disk, so they should hit the cache.
+        cached = fits_in_cache(prod(movie.shape) * size)
+        return width if movie.cheap_pixels and cached and width * size >= _PAGE_BYTES else 0
 
     def _scatter(self, chunks: list[Chunk], store: Store, observer: Observer) -> dict[Chunk, Piece]:
         """Read and condition the frames once, in order, and deal their pixels out to the chunks."""
@@ -143,6 +149,15 @@ class BatchReplay:
         for chunk, piece in pieces.items():
             store.keep(f"{chunk.step}-{INPUT}", piece)
         return pieces
+
+
+def _read_directly(movie: Movie, chunks: list[Chunk], width: int) -> Iterator[tuple[Chunk, Rows]]:
+    row = movie.shape[-1] if len(movie.shape) > 2 and movie.shape[-1] <= width // 2 else 1
+    for number, group in groupby(chunks, lambda chunk: chunk.start // width):
+        first = number * width // row * row  # whole rows take one read of each frame
+        pixels = movie.pixels(first, -(-(number + 1) * width // row) * row)
+        for chunk in group:
+            yield chunk, pixels[:, chunk.start - first : chunk.stop - first]
 
 
 def _places(seq: NDArray[np.int64]) -> NDArray[np.int64] | None:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from streamdeconv.batch import Result, deconvolve
 from streamdeconv.formats.lazy import load
 from streamdeconv.methods.estimation import estimate_noise
+from streamdeconv.model.kinetics import resolve_kinetics
 from streamdeconv.model.options import Options
 from streamdeconv.replay.fitted import above_baseline
 from streamdeconv.replay.observer import collected_warnings
@@ -63,7 +64,8 @@ def _solve_run(
     if recipe.fitted:
         gain = _divisor(y, result) if result.params["dff"] else 1
         options = Options.parse(recipe.options)
-        signal = above_baseline(result.calcium, params["noise"], options, recipe.fs)
+        kinetics = resolve_kinetics(options, recipe.fs)
+        signal = above_baseline(result.calcium, params["noise"], options, kinetics, recipe.fs)
         parts["fitted"] = (result.baseline + gain * signal).astype(result.rate.dtype)
     if places is not None:
         parts = {name: part[places] for name, part in parts.items()}

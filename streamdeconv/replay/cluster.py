@@ -2,9 +2,10 @@
 
 import logging
 import os
+import signal
 import tempfile
-from collections.abc import Iterator
-from concurrent.futures import CancelledError, Executor
+from collections.abc import Collection, Iterator
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, wait
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
@@ -12,6 +13,8 @@ from streamdeconv import __version__
 from streamdeconv.errors import InputError, require
 
 LOCAL = "local"
+# What matters of their tracebacks also arrives as an exception.
+_LOGGERS = ("distributed", "distributed.client", "tornado", "tornado.application")
 _CONNECT_S = 10
 _FIRST_WORKER_S = 600
 
@@ -20,6 +23,12 @@ class Cluster(NamedTuple):
     client: Any  # a distributed.Client
     executor: Executor  # its jobs run again elsewhere if their worker dies
     workers: int
+
+    def finished(self, jobs: Collection[Future[Any]], seconds: float) -> set[Future[Any]]:
+        """Those of `jobs` that are done, after waiting up to `seconds` for the first."""
+        if self.client.status != "running":  # then some would never be
+            raise CancelledError
+        return wait(jobs, seconds, FIRST_COMPLETED).done
 
 
 @contextmanager
@@ -30,6 +39,10 @@ def open_cluster(scheduler: str, most_workers: int | None = None) -> Iterator[Cl
     """
     distributed = require("distributed", "cluster")
     with ExitStack() as stack:
+        for name in _LOGGERS:
+            logger = logging.getLogger(name)
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL)
         target = _start_local(stack, most_workers) if scheduler == LOCAL else scheduler
         try:
             client = stack.enter_context(
@@ -39,6 +52,8 @@ def open_cluster(scheduler: str, most_workers: int | None = None) -> Iterator[Cl
             cause = " ".join(str(error).split())
             raise InputError(f"cannot reach a Dask scheduler at {scheduler} ({cause})") from None
         workers = _count_workers(client)
+        if scheduler == LOCAL:
+            client.run(_ignore_interrupts)
         try:
             yield Cluster(client, client.get_executor(pure=False), workers)
         except distributed.KilledWorker:
@@ -70,6 +85,11 @@ def _start_local(stack: ExitStack, most_workers: int | None) -> Any:
         env={"NUMBA_NUM_THREADS": os.environ.get("NUMBA_NUM_THREADS", str(cores // workers))},
     )
     return stack.enter_context(local)
+
+
+def _ignore_interrupts() -> None:
+    """Ctrl-C reaches the workers too, but it is for the command, which then ends them."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _count_workers(client: Any) -> int:

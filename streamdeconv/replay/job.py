@@ -119,7 +119,7 @@ class _Job:
                             f"the Dask workers cannot see {folder.absolute()}; put the output in a"
                             " folder that they share, under the same path"
                         )
-                    observer.note(f"{len(batch.chunks)} chunks on {cluster.workers} Dask workers")
+                    observer.note(f"chunks: {len(batch.chunks)}, Dask workers: {cluster.workers}")
                 solved = batch.solve(store, observer, cluster)
             yield solved
 

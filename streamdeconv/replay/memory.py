@@ -60,6 +60,11 @@ def chunk_bytes(samples: int, float_bytes: int) -> int:
     return samples * float_bytes * _WORKING_COPIES
 
 
+def fits_in_cache(size: int) -> bool:
+    """Whether the system is likely to keep a file of this size in memory."""
+    return size <= int(psutil.virtual_memory().total) // 4
+
+
 def workers_that_fit(size: int) -> int:
     """How many processes this computer has room for, each with a chunk of `size` bytes."""
     return max(1, int(psutil.virtual_memory().available) // (PROGRAM_BYTES + size))

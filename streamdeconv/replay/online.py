@@ -17,6 +17,7 @@ from streamdeconv.online.plan import DEFAULT_TAU_NOTE, Plan
 from streamdeconv.online.run import Estimate, Run
 from streamdeconv.online.triggers import Event
 from streamdeconv.online.warming import state_bytes
+from streamdeconv.replay.fitted import above_baseline
 from streamdeconv.replay.memory import Budget, size_text
 from streamdeconv.replay.observer import Observer, collected_warnings
 from streamdeconv.replay.solved import Layer, Solved
@@ -213,10 +214,10 @@ class _Collector:
         self._writers[f"{layer}_rate"].put(row, self._spread(layer, estimate.rate))
         self._writers[f"{layer}_calcium"].put(row, self._spread(layer, estimate.calcium))
         if (writer := self._writers.get(f"{layer}_fitted")) and (run := self._run(layer)):
-            baseline, _, gain = run.tracker.levels()
-            with np.errstate(all="ignore"):
-                fitted = baseline + np.where(gain > 0, estimate.calcium.reshape(-1) / gain, 0)
-            writer.put(row, self._spread(layer, fitted))
+            (baseline, noise, gain), plan = run.tracker.levels(), self._pipeline.plan
+            calcium = estimate.calcium.reshape(-1) / np.where(gain > 0, gain, np.inf)
+            signal = above_baseline(calcium, noise, plan.setup, plan.kinetics, plan.fs)
+            writer.put(row, self._spread(layer, baseline + signal))
 
     def _keep_levels(self) -> None:
         self._values["params"] = np.array(json.dumps(self._pipeline.describe()))

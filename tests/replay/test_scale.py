@@ -108,10 +108,10 @@ def test_a_file_in_another_order_is_read_once_too(tmp_path, monkeypatch, layout,
 
 
 def test_wide_chunks_come_straight_from_the_file(tmp_path):
-    movie, listener = simulate(40, (64, 64)).astype(np.float32), Listener()
+    movie, listener = simulate(40, (60, 68)), Listener()
     out = run(saved(tmp_path, movie), tmp_path / "o.npz", listener, fs=FS, memory="16MB", tau=0.6)
     assert {stage for stage, _, _ in listener.steps} == {"solving", "writing"}
-    assert ("solving", 4, 4) in listener.steps
+    assert ("solving", 4, 4) in listener.steps  # of which three are read together
     np.testing.assert_array_equal(out["rate"], deconvolve(movie, FS, tau=0.6).rate)
 
 
@@ -204,7 +204,8 @@ def start_large_job(tmp_path, out, *more):
     movie = simulate(200, (64, 80))
     expected = deconvolve(movie, FS, tau=0.6)
     flags = ["-o", out, "--fs", str(FS), "--tau", "0.6", "--memory", "5MB", *more]
-    process = psutil.Popen([*COMMAND, saved(tmp_path, movie), *flags], stdout=subprocess.PIPE)
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    process = psutil.Popen([*COMMAND, saved(tmp_path, movie), *flags], **pipes)
     work = out.with_name(f"{out.name}.work")
     wait_until(lambda: process.poll() is not None or any(work.glob("*[0-9].npz")))
     process.suspend()  # with it, the scheduler that hands out the other chunks
@@ -233,13 +234,13 @@ def test_a_dask_worker_is_killed_mid_job(tmp_path):
         worker.send_signal(getattr(signal, "SIGKILL", signal.SIGTERM))
         assert len(list(tmp_path.glob("*.work/*[0-9].npz"))) < 80
         process.resume()
-        process.communicate(timeout=250)
+        _, errors = process.communicate(timeout=250)
     finally:
         if process.poll() is None:
             for member in [*process.children(recursive=True), process]:
                 member.kill()
             process.communicate()
-    assert process.returncode == 0
+    assert process.returncode == 0 and b"Traceback" not in errors, errors
     result = zarr.open_group(out, mode="r")
     np.testing.assert_array_equal(result["rate"][:], expected.rate)
     np.testing.assert_array_equal(result["calcium"][:], expected.calcium)
