@@ -2,14 +2,14 @@
 
 from typing import NamedTuple
 
+import numba
 import numpy as np
-from numba import prange
 from numpy.typing import NDArray
 
 from streamdeconv.kernels.jit import inline, kernel, threaded_kernel
 from streamdeconv.kernels.lanes import LANES, Lanes, any_lane, is_nan, single, where
 from streamdeconv.kernels.threads import share
-from streamdeconv.kernels.tiles import Tile, store, tile
+from streamdeconv.kernels.tiles import Tile, borrowed, store, tile
 from streamdeconv.kernels.tracking import Step, Tracking, observe
 
 # Rows of the state: the last signal seen, the frames since (inf: none yet), and a ring of signals.
@@ -38,10 +38,12 @@ def _take(state: Tile, newest: int, slots: int, signal: Lanes) -> None:
 
 
 @kernel
-def _advance_tiles(first: int, last: int, step: Step, how: Tracking, averages: Averages) -> None:
+def _advance_part(part: int, parts: int, step: Step, how: Tracking, averages: Averages) -> None:
+    step, averages = borrowed(step), borrowed(averages)
     taps = averages.taps
     slots = len(taps)
     newest = step.frame % slots
+    first, last = share(len(step.tracked), part, parts)
     for index in range(first, last):
         state = tile(averages.state, index)
         _take(state, newest, slots, observe(step, how, index)[0])
@@ -57,10 +59,8 @@ def _advance_tiles(first: int, last: int, step: Step, how: Tracking, averages: A
 
 @threaded_kernel
 def advance(threads: int, step: Step, how: Tracking, averages: Averages) -> None:
-    tiles = len(step.tracked)
     if threads == 1:
-        _advance_tiles(0, tiles, step, how, averages)
+        _advance_part(numba.int64(0), threads, step, how, averages)
     else:
-        for part in prange(threads):
-            first, last = share(tiles, part, threads)
-            _advance_tiles(first, last, step, how, averages)
+        for part in numba.prange(threads):
+            _advance_part(numba.int64(part), threads, step, how, averages)

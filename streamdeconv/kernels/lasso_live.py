@@ -14,15 +14,15 @@ starting state, so all of the past still counts: only its knots can no longer mo
 
 from typing import NamedTuple
 
+import numba
 import numpy as np
-from numba import prange
 from numpy.typing import NDArray
 
 from streamdeconv.kernels.jit import inline, kernel, threaded_kernel
 from streamdeconv.kernels.kalman import Covariance, Stages, next_covariance, predict_mean, tamed
 from streamdeconv.kernels.lanes import LANES, Lanes, is_nan, maximum, minimum, single, where
 from streamdeconv.kernels.threads import share
-from streamdeconv.kernels.tiles import Tile, store, tile
+from streamdeconv.kernels.tiles import Tile, borrowed, store, tile
 from streamdeconv.kernels.tracking import ABSENT, Step, Tracking, observe
 
 # A filter is saved as three means and six covariances. The state has the one from before the
@@ -34,7 +34,7 @@ SIGNAL, TERM, FRAME_ROWS = range(3)
 _BEFORE_RECENT, _AT_ESTIMATE, TRAIL = 0, _FILTER_ROWS, 2 * _FILTER_ROWS
 _RESIDUAL, _LEFT, _GAIN_1, _GAIN_2, TRAIL_ROWS = range(5)
 
-_SHORTEST_STEP, _LONGEST_STEP = 0.3, 1e3
+_LONGEST_STEP = 1e3
 _HELD_STEP = 1e-14  # between knots: not 0, which would let covariances decay into denormals
 _OPENING = 1e-6  # a new knot starts near 0, with the sign of its dual
 _HEAVIEST = 1e30
@@ -53,6 +53,7 @@ class Lasso(NamedTuple):
     weight: float
     weight_per_noise: float  # the penalty is weight + weight_per_noise * the pixel's noise
     shrink_per_noise: float  # sets the step size: size * weight, over the noise
+    shortest_step: float
 
 
 class _Window(NamedTuple):
@@ -174,6 +175,7 @@ def _estimate(pixels: _Tile, window: _Window, a: Stages, rate_is_term: bool) -> 
 
 @kernel
 def _advance_part(part: int, parts: int, step: Step, how: Tracking, lasso: Lasso) -> None:
+    step, lasso = borrowed(step), borrowed(lasso)
     slots, end = (lasso.state.shape[1] - RING) // FRAME_ROWS, step.frame + 1
     first = max(end - slots, 0)
     poles, recent = (lasso.poles[0], lasso.poles[1], lasso.poles[2]), max(end - lasso.recent, first)
@@ -187,7 +189,7 @@ def _advance_part(part: int, parts: int, step: Step, how: Tracking, lasso: Lasso
         state[newest + SIGNAL], state[newest + TERM] = signal, 0
         weight = minimum(lasso.weight + lasso.weight_per_noise * noise, _HEAVIEST)
         size = minimum(single(_LONGEST_STEP), lasso.shrink_per_noise * noise / weight)
-        pixels = _Tile(state, tile(lasso.work, part), weight, maximum(size, _SHORTEST_STEP))
+        pixels = _Tile(state, tile(lasso.work, part), weight, maximum(size, lasso.shortest_step))
         start, adjoint = first, (single(0), single(0), single(0))
         for remaining in range(iterations - 1, -1, -1):
             _forwards(pixels, window, start, end)
@@ -205,7 +207,7 @@ def _advance_part(part: int, parts: int, step: Step, how: Tracking, lasso: Lasso
 @threaded_kernel
 def advance(threads: int, step: Step, how: Tracking, lasso: Lasso) -> None:
     if threads == 1:
-        _advance_part(np.int64(0), threads, step, how, lasso)
+        _advance_part(numba.int64(0), threads, step, how, lasso)
     else:
-        for part in prange(threads):
-            _advance_part(np.int64(part), threads, step, how, lasso)
+        for part in numba.prange(threads):
+            _advance_part(numba.int64(part), threads, step, how, lasso)

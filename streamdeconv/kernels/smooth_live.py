@@ -7,15 +7,15 @@ of its own has a filter of its own, until its covariance has come back to the co
 
 from typing import NamedTuple
 
+import numba
 import numpy as np
-from numba import prange
 from numpy.typing import NDArray
 
 from streamdeconv.kernels.jit import inline, kernel, threaded_kernel
 from streamdeconv.kernels.kalman import next_covariance, tamed
 from streamdeconv.kernels.lanes import LANES, Lanes, any_lane, double, is_nan, single, where
 from streamdeconv.kernels.threads import share
-from streamdeconv.kernels.tiles import Tile, store, tile
+from streamdeconv.kernels.tiles import Tile, borrowed, store, tile
 from streamdeconv.kernels.tracking import ABSENT, TINY, Step, Tracking, observe
 
 Triple = tuple[Lanes, Lanes, Lanes]
@@ -155,10 +155,12 @@ def _own_filters(smoother: Smoother, index: int, row: int, frames: int, out: Qua
 
 
 @kernel
-def _advance_tiles(first: int, last: int, step: Step, how: Tracking, smoother: Smoother) -> None:
+def _advance_part(part: int, parts: int, step: Step, how: Tracking, smoother: Smoother) -> None:
+    step, smoother = borrowed(step), borrowed(smoother)
     slots, absent = len(smoother.table), step.code == ABSENT
     newest, oldest = step.frame % slots, (step.frame + 1) % slots
     frames = slots if len(step.rate) else 1
+    first, last = share(len(step.tracked), part, parts)
     for index in range(first, last):
         state = tile(smoother.state, index)
         state[RING + newest] = signal = single(0) if absent else observe(step, how, index)[0]
@@ -181,10 +183,8 @@ def _advance_tiles(first: int, last: int, step: Step, how: Tracking, smoother: S
 @threaded_kernel
 def advance(threads: int, step: Step, how: Tracking, smoother: Smoother) -> None:
     _fill_table(step, smoother)
-    tiles = len(step.tracked)
     if threads == 1:
-        _advance_tiles(0, tiles, step, how, smoother)
+        _advance_part(numba.int64(0), threads, step, how, smoother)
     else:
-        for part in prange(threads):
-            first, last = share(tiles, part, threads)
-            _advance_tiles(first, last, step, how, smoother)
+        for part in numba.prange(threads):
+            _advance_part(numba.int64(part), threads, step, how, smoother)

@@ -18,8 +18,18 @@ _ITERATIONS = 6
 # The default window is the lag and so much of the past.
 _PAST_S, _FEWEST_PAST, _MOST_PAST = 1.5, 36, 384
 _EVIDENCE_S = 0.2
-# Long steps converge sooner, but can make neighbouring knots swap to and fro.
-_SHRINK_PER_NOISE = {"binned": 100.0, "block": 20.0, "spike": 80.0}
+
+
+def _step_rule(method: str, poles: list[float]) -> tuple[float, float]:
+    """How far a proximal step shrinks a knot, over the noise; and the step's least size.
+
+    Long steps converge sooner, but can make neighbouring knots swap to and fro.
+    """
+    if method != "spike":
+        return (100.0 if method == "binned" else 20.0), 0.3
+    # The objective falls with this slope as a spike slides from a missing frame to a seen one.
+    slope = (1 - poles[0]) * (1 - poles[1])
+    return 3 / max(float(slope), 3e-3), 10.0
 
 
 def _weight_per_noise(problem: LiveProblem, poles: list[float]) -> float:
@@ -49,6 +59,7 @@ class _Lasso:
         if options.lam is None:
             per_noise = _weight_per_noise(problem, poles)
             self.params["lam_per_noise"] = per_noise / WEIGHT_PER_LAM[method]
+        shrink_per_noise, shortest_step = _step_rule(method, poles)
         work_rows = lasso_live.TRAIL + window * lasso_live.TRAIL_ROWS
         self.lasso = lasso_live.Lasso(
             state=new_state(problem.pixels, lasso_live.RING + window * lasso_live.FRAME_ROWS),
@@ -62,7 +73,8 @@ class _Lasso:
             iterations=iterations,
             weight=(options.lam or 0.0) * WEIGHT_PER_LAM[method],
             weight_per_noise=per_noise,
-            shrink_per_noise=_SHRINK_PER_NOISE[method],
+            shrink_per_noise=shrink_per_noise,
+            shortest_step=shortest_step,
         )
         self._work = problem.pixels * (window + iterations * self.lasso.recent) // 2
         self.nbytes = self.lasso.state.nbytes + self.lasso.work.nbytes

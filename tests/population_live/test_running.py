@@ -21,9 +21,8 @@ def test_each_kernel_has_one_signature():
         streamed(y, method, 0)
         streamed(y.astype(np.uint16), method, 256, np.arange(12) != 4, noise=1)
         streamed(y[:, 0], method, 3, **textbook(method), **sizes)
-    assert [len(each.advance.signatures) for each in (diff_live, lasso_live, smooth_live)] == [
-        1
-    ] * 3
+    for kernels in (diff_live, lasso_live, smooth_live):
+        assert len(kernels.advance.signatures) == 1
 
 
 @pytest.mark.parametrize("method", ALL)
