@@ -1,4 +1,4 @@
-"""Correlation with recorded spikes, beside oasis-deconv. Ours is given `fs` and `indicator` only."""
+"""Correlation with recorded spikes, beside oasis-deconv, given only `fs` and `indicator`."""
 
 import logging
 import warnings

@@ -29,7 +29,7 @@ FOLDS = 3
 # Frame rate, lag and weight. The long lag stands in for batch.
 CASES = ((30, 3, 0.5), (30, 12, 0.25), (10, 3, 0.25))
 # tau, tail_time, onset_delay, exponent, margin. The search is over the logs of these plus OFFSET.
-FIRST_GUESS = np.array([0.7, 0.6, 0.015, 0.6, 1.0])
+FIRST_GUESS = np.array([0.7, 0.6, 0.02, 0.6, 1.0])
 LOWEST, HIGHEST = np.array([0.1, 0.2, 0, 0.2, 0.2]), np.array([3, 2, 0.1, 1, 2])
 OFFSET = np.array([0, 0, 0.02, 0, 0])
 STIFFNESS = 1e-3  # score given up to keep a constant within a factor e of the first guess

@@ -8,10 +8,10 @@ from streamdeconv.kernels import response
 from streamdeconv.kernels.response import Floats, Response
 from streamdeconv.kernels.tiles import new_state
 from streamdeconv.methods.oasis_tuning import lam_unit
+from streamdeconv.model.indicators import PRESET_FS
 from streamdeconv.model.kinetics import Kinetics, pole
 
-# The curve's knee is this many deviations of the noise that the trace would have at 30 Hz.
-_KNEE, _KNEE_FS = 1.5, 30.0
+_KNEE = 1.5  # deviations of the noise that the trace would have at PRESET_FS
 # A spike must always stand this many standard errors above the noise.
 LEAST_THRESHOLD = 1.75
 # A whole recording needs this part of the margin; the rest makes up for frames not yet seen.
@@ -20,7 +20,7 @@ _LASTING_MARGIN = 0.4
 
 def response_of(kinetics: Kinetics, fs: float, lead: float) -> Response:
     pace = 1 - float(pole(kinetics.tail_time, fs))
-    knee = _KNEE * math.sqrt(_KNEE_FS / fs)
+    knee = _KNEE * math.sqrt(PRESET_FS / fs)
     return Response(float(kinetics.exponent), knee, kinetics.tail_share, pace, lead)
 
 

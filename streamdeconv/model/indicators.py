@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from streamdeconv.errors import unknown
 
+PRESET_FS = 30.0  # Hz: the frame rate at which onset delays and multiples of the noise are stated
+
 
 @dataclass(frozen=True)
 class Indicator:
@@ -18,16 +20,16 @@ class Indicator:
 INDICATORS = {
     each.name: each
     for each in (
-        Indicator("GCaMP6f", 0.72, 0.70, 0.024, 0.20, 0.96),
+        Indicator("GCaMP6f", 0.72, 0.70, 0.031, 0.20, 0.96),
         # There are no recordings of this one: it is the geometric mean of its two neighbours.
-        Indicator("GCaMP6m", 1.08, 0.39, 0.029, 0.31, 0.97),
-        Indicator("GCaMP6s", 1.63, 0.22, 0.036, 0.47, 0.99),
-        Indicator("jGCaMP7f", 0.67, 0.77, 0.016, 0.28, 1.16),
-        Indicator("jGCaMP8f", 0.45, 0.92, 0.000, 0.29, 1.46),
-        Indicator("jGCaMP8m", 0.39, 0.63, 0.002, 0.58, 2.00),
-        Indicator("jGCaMP8s", 0.76, 0.86, 0.009, 0.84, 1.87),
-        Indicator("jRGECO1a", 0.76, 0.89, 0.009, 1.00, 0.89),
-        Indicator("OGB-1", 0.99, 0.64, 0.026, 0.75, 0.93),
+        Indicator("GCaMP6m", 1.08, 0.39, 0.036, 0.31, 0.97),
+        Indicator("GCaMP6s", 1.63, 0.22, 0.043, 0.47, 0.99),
+        Indicator("jGCaMP7f", 0.67, 0.77, 0.023, 0.28, 1.16),
+        Indicator("jGCaMP8f", 0.45, 0.92, 0.007, 0.29, 1.46),
+        Indicator("jGCaMP8m", 0.39, 0.63, 0.009, 0.58, 2.00),
+        Indicator("jGCaMP8s", 0.76, 0.86, 0.016, 0.84, 1.87),
+        Indicator("jRGECO1a", 0.76, 0.89, 0.016, 1.00, 0.89),
+        Indicator("OGB-1", 0.99, 0.64, 0.033, 0.75, 0.93),
     )
 }
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from streamdeconv.errors import InputError, warn
-from streamdeconv.model.indicators import Indicator, find_indicator
+from streamdeconv.model.indicators import PRESET_FS, Indicator, find_indicator
 from streamdeconv.model.methods import find_method
 from streamdeconv.model.options import Options
 
@@ -14,8 +14,6 @@ DEFAULT_TAU = 0.7  # seconds
 DEFAULT_RISE_FRACTION = 0.1  # of tau, for the methods that are always AR(2)
 _LONGEST_PLAUSIBLE_TAU = 20.0
 _TAIL_SHARE = 0.55  # of a transient's area, for every preset
-# A frame averages over its exposure, so part of a spike's rise shows only in the next one.
-_EXPOSURE_DELAY = 0.2  # frames
 
 
 @dataclass(frozen=True)
@@ -53,11 +51,13 @@ def preset_kinetics(preset: Indicator, options: Options, fs: float) -> Kinetics:
     kinetics = Kinetics(preset.tau, options.tau_rise)
     if not find_method(options.method).single_cell:
         return kinetics
-    delay = max(preset.onset_delay + _EXPOSURE_DELAY / fs - (options.tau_rise or 0), 0)
-    kinetics = replace(kinetics, onset_delay=delay)
+    # A longer frame sees the rise later, and has less noise. Both powers come from recordings.
+    slowness = PRESET_FS / fs
+    delay, margin = preset.onset_delay * slowness**0.5, preset.margin * slowness**0.25
+    kinetics = replace(kinetics, onset_delay=max(delay - (options.tau_rise or 0), 0.0))
     if options.observations != "gaussian" or options.hill_max is not None:
         return kinetics
-    kinetics = replace(kinetics, exponent=preset.exponent, margin=preset.margin)
+    kinetics = replace(kinetics, exponent=preset.exponent, margin=margin)
     if options.tau_rise is not None or options.order == 2:
         return kinetics
     return replace(kinetics, tail_share=_TAIL_SHARE, tail_time=preset.tail_time)

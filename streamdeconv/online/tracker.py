@@ -39,10 +39,19 @@ class Tracker:
             dff=float(options.dff),
             noise_frames=max(min(_NOISE_S * self._fs, window / 4), 100.0),
             smoothing_frames=smoothing,
-            low_bias=2.2 / math.sqrt(2 * smoothing - 1),
+            low_bias=self._low_bias(smoothing),
         )
         learns = options.baseline is None or (options.lam is None and options.noise is None)
         self.settle_frames = max(_SETTLE_S * self._fs, 20.0) if learns else 0
+
+    def _low_bias(self, smoothing: float) -> float:
+        """The lowest of n independent normal values lies about sqrt(2 ln n) below their mean."""
+        so_far = 0.75 * 2 ** self._frames.bit_length()  # midway to the next doubling
+        independent = min(so_far, (_BLOCKS + 0.5) * self._block_frames) / smoothing
+        return (math.sqrt(2 * math.log(max(independent, 10))) - 0.3) / math.sqrt(2 * smoothing - 1)
+
+    def _update_low_bias(self) -> None:
+        self.how = self.how._replace(low_bias=self._low_bias(self.how.smoothing_frames))
 
     @property
     def settled(self) -> bool:
@@ -52,6 +61,8 @@ class Tracker:
         """Call after each frame that was not absent."""
         self._frames += 1
         self._frames_in_block += 1
+        if self._frames.bit_count() == 1:
+            self._update_low_bias()
         if self._frames_in_block >= self._block_frames:
             tracking.close_block(self.state, self._lows, self._blocks % _BLOCKS, self.how)
             self._blocks += 1
@@ -63,6 +74,7 @@ class Tracker:
             mine[new // LANES, :, new % LANES] = theirs[old // LANES, :, old % LANES]
         self._frames, self._blocks = other._frames, other._blocks
         self._frames_in_block = other._frames_in_block
+        self._update_low_bias()
 
     def levels(self) -> NDArray[np.float32]:
         """Three rows: baseline and noise in input units, and the factor to output units."""
