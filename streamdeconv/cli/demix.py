@@ -29,6 +29,7 @@ def demix(
         list[Path] | None, Parameter(consume_multiple=(0, 1), negative_iterable=())
     ] = None,
     scheduler: str | None = None,
+    stream: str | None = None,
     **given: Any,
 ) -> None:
     """Find cells, spikes and tuning curves in a raw movie.
@@ -45,16 +46,22 @@ def demix(
         Also write an HTML page of each cell's shape, spikes and tuning. Default name: the output's.
     scheduler
         Run the patches on Dask: a scheduler's address, or local to start one here.
+    stream
+        Recordings: the stream to demix, where the folder holds several.
     """
     from streamdeconv import demixing, formats
-    from streamdeconv.demixing import files
-    from streamdeconv.demixing.page import write_report
+    from streamdeconv.cli import demix_files as files
+    from streamdeconv.demixing.cells import options_of
     from streamdeconv.formats.demixed import check_cells_output, write_cells
+    from streamdeconv.recording import find_recording
     from streamdeconv.replay.cluster import open_cluster
     from streamdeconv.report import check_page
+    from streamdeconv.report.cells import write_report
 
     settings, output = Config(given), output.expanduser()
     options, page = dict(settings.parse(DemixOptions)), _page_path(report, output)
+    if stream is not None:
+        input = find_recording(input.expanduser(), stream).folder
     console = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
     with formats.read(input, fs, **settings.given(ReadOptions)) as movie, ExitStack() as stack:
         fs = movie.require_fs()
@@ -65,8 +72,7 @@ def demix(
             check_page(page, [*inputs, output])
         console.print(*notes, sep="\n")
         pixels = stack.enter_context(files.pixels_of(movie, output))
-        times = files.frame_times(movie, fs)
-        options |= {"stimulus_times": stimulus.times, "frame_times": times}
+        options |= {"stimulus_times": stimulus.times, "frame_times": files.frame_times(movie, fs)}
         with ExitStack() as work:
             if scheduler:
                 cluster = work.enter_context(open_cluster(scheduler, options["workers"]))
@@ -75,8 +81,8 @@ def demix(
                 console.print(f"working on {cluster.workers} Dask workers")
             progress = work.enter_context(_progress(console))
             cells = demixing.demix(pixels, fs, stimulus.values, progress=progress, **options)
-        arrays = files.stored_arrays(cells, times)
-        write_cells(output, arrays, fs, files.stored_options(cells), inputs)
+        arrays = files.stored_arrays(cells, files.known_times(movie, fs))
+        write_cells(output, arrays, fs, options_of(cells), inputs)
         console.print(f"wrote {output}: {len(cells)} cells, {cells.spikes.sum()} spikes")
         if page is not None:
             write_report(page, movie.paths[0].absolute().name, pixels, cells, notes)

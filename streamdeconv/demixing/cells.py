@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from streamdeconv.demixing.tuning import Tuning
+from streamdeconv.model.demixing import DemixOptions
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,3 +29,7 @@ class Cells:
 
     def __len__(self) -> int:
         return len(self.footprints)
+
+
+def options_of(cells: Cells) -> dict[str, Any]:
+    return {name: each for name, each in cells.params.items() if name in DemixOptions.model_fields}

@@ -12,10 +12,12 @@ import tifffile
 
 from streamdeconv import formats
 from streamdeconv.cli import build_app
-from streamdeconv.demixing import demix, files
-from streamdeconv.errors import InputError
+from streamdeconv.cli import demix_files as files
+from streamdeconv.demixing import demix
+from streamdeconv.errors import InputError, InputWarning
 from streamdeconv.formats import demixed
 from tests.demixing.simulation import three_cells
+from tests.replay.helpers import Rig
 
 TRUTH = three_cells()
 CLOCK = np.arange(0, 51, 0.05)
@@ -117,6 +119,22 @@ def test_a_large_movie_goes_through_a_scratch_file(monkeypatch, folder, expected
     run("-o cells.npz --stimulus stimulus.npy", "movie.tif")
     np.testing.assert_array_equal(load("cells.npz")[0]["footprints"], expected.footprints)
     assert not list(folder.glob(".*"))
+
+
+def test_a_recording_with_dropped_frames_and_a_pause(folder):
+    quiet = np.flatnonzero(~TRUTH.spikes.any(1))
+    resume = np.flatnonzero(TRUTH.spikes[200:].any(1))[0] + 200
+    kept = np.setdiff1d(np.arange(len(TRUTH.movie)), [*quiet[5::30], *range(150, resume)])
+    with Rig(folder / "recordings") as rig:
+        rig.configure(TRUTH.movie.shape[1:], TRUTH.fs)
+        rig.send(TRUTH.movie, kept[kept < 150].tolist())
+        rig.end()
+        rig.send(TRUTH.movie, kept[kept > 150].tolist())
+    with pytest.warns(InputWarning, match="dropped"):
+        run("-o cells.npz --stream cam0", "recordings")
+    spikes = TRUTH.spikes[kept].any(1)
+    spikes[kept == resume] = False  # the calcium in a run's first frame is no spike
+    np.testing.assert_array_equal(load("cells.npz")[0]["spikes"].any(1), spikes)
 
 
 def test_the_report_shows_every_cell(folder):

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from streamdeconv import formats
 from streamdeconv.demixing import correlation_image, demix
-from streamdeconv.demixing.page import draw_outlines
+from streamdeconv.report.cells import draw_outlines
 from tests.data import SHARED
 from tests.demixing.simulation import score, simulate
 from tools.benchmarks.timing import show

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from streamdeconv import report
-from streamdeconv.demixing.cells import Cells
+from streamdeconv.demixing.cells import Cells, options_of
 from streamdeconv.demixing.correlation import correlation_image
 from streamdeconv.demixing.field import Window, read_patch
-from streamdeconv.demixing.files import stored_options
 from streamdeconv.formats.stored import shape_text
 from streamdeconv.report import COLOURS, GREY, Facts, Picture, Section, Table
 
@@ -18,6 +17,11 @@ _CELLS_A_PICTURE = 8
 _MOST_NUMBERED = 150
 _OUTLINE = 0.4  # of a footprint's peak
 _STIMULUS_BINS = 16
+_LABEL = {
+    "textcoords": "offset points",
+    "size": 7,
+    "bbox": {"fc": "w", "lw": 0, "pad": 0.6, "alpha": 0.8},
+}
 
 
 def write_report(path: Path, title: str, movie: Any, cells: Cells, notes: Sequence[str]) -> None:
@@ -34,7 +38,7 @@ def write_report(path: Path, title: str, movie: Any, cells: Cells, notes: Sequen
         starts = range(0, len(cells), _CELLS_A_PICTURE)
         rows = [_rows(movie, cells, range(len(cells))[k : k + _CELLS_A_PICTURE]) for k in starts]
         sections.append(Section("Cells", [_table(cells), *rows]))
-    options = [[name, value] for name, value in stored_options(cells).items() if value is not None]
+    options = [[name, value] for name, value in options_of(cells).items() if value is not None]
     sections.append(Section("Options", [Table(["option", "value"], options)]))
     report.write_page(path, title, "Cells found by marked point process demixing", sections)
 
@@ -73,8 +77,7 @@ def _field(movie: Any, cells: Cells) -> Picture:
         draw_outlines(left, cells.footprints)
         report.draw_image(right, shapes, "Footprints", "share of the peak", "Blues", vmin=0, vmax=1)
         for number, footprint in enumerate(cells.footprints[:_MOST_NUMBERED], 1):
-            place = {"xytext": (2, 2), "textcoords": "offset points"}
-            right.annotate(str(number), _peak(footprint), color=COLOURS[1], size=8, **place)
+            right.annotate(str(number), _peak(footprint), (3, 3), **_LABEL)
         caption = "A bright spot with no outline is active, but was not taken as a cell."
         return report.picture(figure, caption=caption)
 

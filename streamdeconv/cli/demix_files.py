@@ -18,9 +18,10 @@ from streamdeconv.formats.atomic import staging
 from streamdeconv.formats.clock import SECONDS, rates_differ
 from streamdeconv.formats.lazy import FileArray
 from streamdeconv.formats.stored import listing, shape_text
-from streamdeconv.model.demixing import DemixOptions, StimulusFile
+from streamdeconv.model.demixing import StimulusFile
 
 _MOST_IN_MEMORY = 1 << 30  # bytes
+_UNKNOWN_PAUSE = 60.0  # seconds
 _OUR_FLAGS = {"--dataset": "--stimulus-column", "--time-unit": "--stimulus-time-unit"}
 
 
@@ -43,10 +44,21 @@ def pixels_of(movie: formats.Movie, output: Path) -> Iterator[Any]:
         yield FileArray(folder / "movie.raw", movie.shape, movie.dtype)
 
 
-def frame_times(movie: formats.Movie, fs: float) -> np.ndarray | None:
+def known_times(movie: formats.Movie, fs: float) -> np.ndarray | None:
+    """Each frame's time, where the file tells more than a frame rate does."""
     if movie.times is not None and np.ptp(movie.times) > 0:
         return movie.times
-    return None if movie.seq is None else movie.seq / fs
+    return None if movie.seq is None or len(movie.runs) > 1 else movie.seq / fs
+
+
+def frame_times(movie: formats.Movie, fs: float) -> np.ndarray | None:
+    """The known times, or a stand-in for them that shows pauses of unknown length."""
+    times = known_times(movie, fs)
+    if times is None and len(movie.runs) > 1:
+        times = (np.arange(len(movie)) if movie.seq is None else movie.seq) / fs
+        for run in movie.runs[1:]:
+            times[run.start :] += _UNKNOWN_PAUSE
+    return times
 
 
 @dataclass
@@ -78,7 +90,12 @@ def read_stimulus(options: StimulusFile, movie: formats.Movie, fs: float) -> Sti
         if options.movie_start is not None:
             raise InputError(f"--movie-start needs timestamps, and {options.stimulus} has none")
         return StimulusTable(values, None, file.paths, ["stimulus: one value a frame"])
-    own = frame_times(movie, fs)
+    own = known_times(movie, fs)
+    if own is None and len(movie.runs) > 1:
+        raise InputError(
+            f"{movie.paths[0]} has pauses of unknown length, so the stimulus's timestamps cannot "
+            "be placed; give one value a frame, without times"
+        )
     first, last = (0.0, len(movie) / fs) if own is None else (own[0], own[-1])
     start = options.movie_start
     if start is None:  # a camera's clock may be one that the stimulus knows nothing of
@@ -117,7 +134,3 @@ def stored_arrays(cells: Cells, times: np.ndarray | None) -> dict[str, np.ndarra
             "tuning_peak": cells.tuning.peak_hz,
         }
     return arrays
-
-
-def stored_options(cells: Cells) -> dict[str, Any]:
-    return {name: each for name, each in cells.params.items() if name in DemixOptions.model_fields}
