@@ -20,16 +20,16 @@ class Indicator:
 INDICATORS = {
     each.name: each
     for each in (
-        Indicator("GCaMP6f", 0.72, 0.70, 0.031, 0.20, 0.96),
+        Indicator("GCaMP6f", 0.64, 0.58, 0.031, 0.20, 1.03),
         # There are no recordings of this one: it is the geometric mean of its two neighbours.
-        Indicator("GCaMP6m", 1.08, 0.39, 0.036, 0.31, 0.97),
-        Indicator("GCaMP6s", 1.63, 0.22, 0.043, 0.47, 0.99),
-        Indicator("jGCaMP7f", 0.67, 0.77, 0.023, 0.28, 1.16),
-        Indicator("jGCaMP8f", 0.45, 0.92, 0.007, 0.29, 1.46),
-        Indicator("jGCaMP8m", 0.39, 0.63, 0.009, 0.58, 2.00),
-        Indicator("jGCaMP8s", 0.76, 0.86, 0.016, 0.84, 1.87),
-        Indicator("jRGECO1a", 0.76, 0.89, 0.016, 1.00, 0.89),
-        Indicator("OGB-1", 0.99, 0.64, 0.033, 0.75, 0.93),
+        Indicator("GCaMP6m", 1.01, 0.40, 0.037, 0.31, 1.01),
+        Indicator("GCaMP6s", 1.60, 0.28, 0.043, 0.47, 0.99),
+        Indicator("jGCaMP7f", 0.62, 0.67, 0.023, 0.27, 1.19),
+        Indicator("jGCaMP8f", 0.49, 1.08, 0.006, 0.32, 1.44),
+        Indicator("jGCaMP8m", 0.38, 0.67, 0.011, 0.59, 2.00),
+        Indicator("jGCaMP8s", 0.67, 0.63, 0.016, 0.81, 1.90),
+        Indicator("jRGECO1a", 0.71, 0.74, 0.017, 1.00, 0.84),
+        Indicator("OGB-1", 0.97, 0.62, 0.027, 0.69, 0.76),
     )
 }
 
