@@ -51,8 +51,9 @@ def next_covariance(
     v00 = (p0 * p0 * v00 + shared) + v01
     left = 1 / (seen * v00 + 1)
     if third:
-        v02, v12, v22 = v02 * left, v12 - seen * v01 * v02 * left, v22 - seen * v02 * v02 * left
-    return (v00 * left, v01 * left, v11 - seen * v01 * v01 * left, v02, v12, v22), left
+        gain = seen * (v02 * left)
+        v02, v12, v22 = v02 * left, v12 - gain * v01, v22 - gain * v02
+    return (v00 * left, v01 * left, v11 - seen * (v01 * left) * v01, v02, v12, v22), left
 
 
 @inline

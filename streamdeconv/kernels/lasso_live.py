@@ -20,14 +20,24 @@ from numpy.typing import NDArray
 
 from streamdeconv.kernels.jit import inline, kernel, threaded_kernel
 from streamdeconv.kernels.kalman import Covariance, Stages, next_covariance, predict_mean, tamed
-from streamdeconv.kernels.lanes import LANES, Lanes, is_nan, maximum, minimum, single, where
+from streamdeconv.kernels.lanes import (
+    LANES,
+    Lanes,
+    any_lane,
+    is_nan,
+    maximum,
+    minimum,
+    single,
+    where,
+)
 from streamdeconv.kernels.threads import share
 from streamdeconv.kernels.tiles import Tile, borrowed, store, tile
 from streamdeconv.kernels.tracking import ABSENT, Step, Tracking, observe
 
 # A filter is saved as three means and six covariances. The state has the one from before the
-# window, then a ring with two rows for each frame.
-_FILTER_ROWS = RING = 9
+# window, the count of frames from the pixel's first sample on, and a ring of two rows a frame.
+_FILTER_ROWS = _AGE = 9
+RING = _AGE + 1
 SIGNAL, TERM, FRAME_ROWS = range(3)
 # A thread's work rows: the filter before the recent frames and at the estimated one, then for
 # each frame what the adjoint needs.
@@ -37,7 +47,7 @@ _RESIDUAL, _LEFT, _GAIN_1, _GAIN_2, TRAIL_ROWS = range(5)
 _LONGEST_STEP = 1e3
 _HELD_STEP = 1e-14  # between knots: not 0, which would let covariances decay into denormals
 _OPENING = 1e-6  # a new knot starts near 0, with the sign of its dual
-_HEAVIEST = 1e30
+_HEAVIEST, _OLDEST = 1e30, 1e6
 WHOLE_EVERY = 6  # iterations; the others pass over the recent frames alone
 
 
@@ -60,7 +70,7 @@ class _Window(NamedTuple):
     """What all tiles share in one frame. Frames are numbered from the start of the run."""
 
     poles: Stages
-    order: int  # the terms of the frames before this one reach outside the trace, and are free
+    order: int
     slots: int
     first: int
     recent: int
@@ -73,6 +83,10 @@ class _Tile(NamedTuple):
     work: Tile
     weight: Lanes
     size: Lanes  # of a knot's proximal step
+    # A pixel's trace starts at its first sample. Its first `order` terms reach outside the trace,
+    # and so are free of the penalty; before them, all is 0.
+    start: Lanes  # counted from the window's end
+    young: bool  # whether the window holds any free term
 
 
 @inline
@@ -93,9 +107,16 @@ def _beyond(value: Lanes, low: Lanes, high: Lanes) -> Lanes:
 
 
 @inline
+def _free_step(x: Lanes, window: _Window) -> Lanes:
+    """For a term with no penalty. Unobserved, it builds up in calcium, so its step is shorter."""
+    gain = (1 - window.poles[0]) * (1 - window.poles[1] if window.order == 3 else 1)
+    return where(is_nan(x), _LONGEST_STEP * gain**2, _LONGEST_STEP)
+
+
+@inline
 def _forwards(pixels: _Tile, window: _Window, start: int, stop: int) -> tuple[Stages, Covariance]:
     """Filter frames `start` to `stop`, from the saved filter that precedes them."""
-    state, work, weight, size = pixels
+    state, work, weight, size, _, young = pixels
     third, shrink = window.order == 3, size * weight
     mean, v = _load(work, _BEFORE_RECENT) if start > window.first else _load(state, 0)
     slot = start % window.slots
@@ -103,10 +124,13 @@ def _forwards(pixels: _Tile, window: _Window, start: int, stop: int) -> tuple[St
         if frame == window.recent:
             _save(work, _BEFORE_RECENT, mean, v)
         row = RING + FRAME_ROWS * slot
-        x, drive, variance = state[row + SIGNAL], state[row + TERM], single(_LONGEST_STEP)
-        if frame >= window.order:
-            variance = where(drive == 0, _HELD_STEP, size)
-            drive = where(drive > 0, drive - shrink, where(drive < 0, drive + shrink, drive))
+        x, term = state[row + SIGNAL], state[row + TERM]
+        variance = where(term == 0, _HELD_STEP, size)
+        drive = where(term > 0, term - shrink, where(term < 0, term + shrink, term))
+        if young:
+            age = (frame - window.end) - pixels.start
+            free = (age >= 0) & (age < window.order)
+            drive, variance = where(free, term, drive), where(free, _free_step(x, window), variance)
         seen = where(is_nan(x), 0, 1)
         m0, m1, m2 = predict_mean(mean, drive, window.poles, third)
         v, left = next_covariance(v, variance, seen, window.poles, third)
@@ -126,7 +150,7 @@ def _forwards(pixels: _Tile, window: _Window, start: int, stop: int) -> tuple[St
 @inline
 def _backwards(pixels: _Tile, window: _Window, start: int) -> Stages:
     """Find the dual and move the terms, back to `start`. Return the estimated frame's adjoint."""
-    state, work, weight, size = pixels
+    state, work, weight, size, _, young = pixels
     poles, shrink = window.poles, size * weight
     a0 = a1 = a2 = dual = later = single(0)
     adjoint = a0, a1, a2
@@ -146,14 +170,18 @@ def _backwards(pixels: _Tile, window: _Window, start: int) -> Stages:
             else:
                 earlier = a0 + a1
             a0, a1 = poles[0] * a0, poles[1] * (a0 + a1)
-        row = RING + FRAME_ROWS * slot + TERM
-        if frame < window.order:
-            state[row] += _LONGEST_STEP * dual
-        elif frame < window.end:
+        if frame < window.end:
+            row = RING + FRAME_ROWS * slot
+            term = state[row + TERM]
             low = minimum(minimum(earlier, later), -weight)
             high = maximum(maximum(earlier, later), weight)
-            moved = _beyond(state[row] + size * dual, -shrink, shrink)
-            state[row] = where(state[row] == 0, _OPENING * _beyond(dual, low, high), moved)
+            moved = _beyond(term + size * dual, -shrink, shrink)
+            moved = where(term == 0, _OPENING * _beyond(dual, low, high), moved)
+            if young:
+                age = (frame - window.end) - pixels.start
+                free = term + _free_step(state[row + SIGNAL], window) * dual
+                moved = where(age < 0, 0, where(age < window.order, free, moved))
+            state[row + TERM] = moved
         dual, later = earlier, dual
         slot = (slot or window.slots) - 1
     return adjoint
@@ -164,13 +192,14 @@ def _estimate(pixels: _Tile, window: _Window, a: Stages, rate_is_term: bool) -> 
     """Calcium and rate: the filter's mean, moved by what later frames say."""
     m, v = _load(pixels.work, _AT_ESTIMATE)
     calcium = m[0] + v[0] * a[0] + v[1] * a[1] + v[3] * a[2]
-    if window.estimated < window.order - 1 + rate_is_term:  # a rate needs frames before it
-        return calcium, single(0)
     if rate_is_term:
-        return calcium, pixels.state[RING + FRAME_ROWS * (window.estimated % window.slots) + TERM]
-    if window.order == 3:
-        return calcium, m[2] + v[3] * a[0] + v[4] * a[1] + v[5] * a[2]
-    return calcium, m[1] + v[1] * a[0] + v[2] * a[1]
+        rate = pixels.state[RING + FRAME_ROWS * (window.estimated % window.slots) + TERM]
+    elif window.order == 3:
+        rate = m[2] + v[3] * a[0] + v[4] * a[1] + v[5] * a[2]
+    else:
+        rate = m[1] + v[1] * a[0] + v[2] * a[1]
+    age, needed = (window.estimated - window.end) - pixels.start, window.order - 1 + rate_is_term
+    return where(age < 0, 0, calcium), where(age < needed, 0, rate)
 
 
 @kernel
@@ -189,7 +218,11 @@ def _advance_part(part: int, parts: int, step: Step, how: Tracking, lasso: Lasso
         state[newest + SIGNAL], state[newest + TERM] = signal, 0
         weight = minimum(lasso.weight + lasso.weight_per_noise * noise, _HEAVIEST)
         size = minimum(single(_LONGEST_STEP), lasso.shrink_per_noise * noise / weight)
-        pixels = _Tile(state, tile(lasso.work, part), weight, maximum(size, lasso.shortest_step))
+        size = maximum(size, lasso.shortest_step)
+        age = state[_AGE]
+        state[_AGE] = age = where(is_nan(signal) & (age == 0), 0, minimum(age + 1, _OLDEST))
+        young = any_lane((age > 0) & (age < slots + lasso.order))
+        pixels = _Tile(state, tile(lasso.work, part), weight, size, -age, young)
         start, adjoint = first, (single(0), single(0), single(0))
         for remaining in range(iterations - 1, -1, -1):
             _forwards(pixels, window, start, end)

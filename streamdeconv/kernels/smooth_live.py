@@ -22,17 +22,16 @@ Triple = tuple[Lanes, Lanes, Lanes]
 Quad = tuple[Lanes, Lanes, Lanes, Lanes]
 
 # Rows of the state: the filtered calcium and rate of the frame before the estimated one, then a
-# ring of the last lag + 1 signals. Both are NaN for a pixel with its own filter. One that has
-# never been seen, such as a masked one, needs no filter yet: its calcium is NaN and its rate 0.
+# ring of the last lag + 1 signals. Both are NaN for a pixel with its own filter. Before its
+# first sample a pixel, such as a masked one, needs no filter: its calcium is NaN and its rate 0.
 CALCIUM, RATE, RING = range(3)
 # Rows of a pixel's own filter: those two, then their covariance.
 _COVARIANCE, OWN_ROWS = 2, 5
 # Columns of the table, which has a row for each frame from the estimated one on: whether it came,
-# and the variance of its change of rate; then, for calcium and rate, the gains and the taps.
-_PRESENT, _VARIANCE, _GAINS, _TAPS, COLUMNS = 0, 1, 2, 4, 6
+# then, for calcium and rate, the gains and the taps.
+PRESENT, _GAINS, _TAPS, COLUMNS = 0, 1, 3, 5
 
-_UNPENALISED = 1e9  # the variance of a change that the penalty leaves out
-_UNKNOWN_RATE = 1e6
+_UNKNOWN = 1e9  # a variance, as of the calcium and rate at which a trace starts
 _REJOIN = 1e-5  # how near the common covariance a pixel's own must come
 
 
@@ -44,7 +43,7 @@ class Smoother(NamedTuple):
     common: NDArray[np.float64]  # the common covariance before this frame's step, and after it
     decay: float
     variance: float  # of a change of rate, over that of the noise: 1 / lam
-    opening: bool  # no frame has come yet
+    opening: bool  # no frame came before the estimated one
 
 
 @inline
@@ -52,6 +51,11 @@ def _step(old: Triple, variance: Lanes, seen: Lanes, decay: float) -> tuple[Trip
     padded = old[0], old[1], old[2], old[2], old[2], old[2]
     new, left = next_covariance(padded, variance, seen, (decay, 1.0, 0.0), False)
     return (new[0], new[1], new[2]), left
+
+
+@inline
+def _before_the_trace(decay: float) -> tuple[float, float, float]:
+    return _UNKNOWN / max(decay, 1e-3) ** 2, 0.0, _UNKNOWN
 
 
 @inline
@@ -69,14 +73,14 @@ def _fill_table(step: Step, smoother: Smoother) -> None:
     table, taps, common, decay = smoother.table, smoother.taps, smoother.common, smoother.decay
     newest = len(table) - 1
     for ahead in range(newest):
-        for column in (_PRESENT, _VARIANCE):
-            table[ahead, column] = table[ahead + 1, column]
-    table[newest, _PRESENT] = step.code != ABSENT
-    table[newest, _VARIANCE] = _UNPENALISED if step.frame < 2 else smoother.variance
+        table[ahead, PRESENT] = table[ahead + 1, PRESENT]
+    table[newest, PRESENT] = step.code != ABSENT
+    if smoother.opening:
+        common[1, 0], common[1, 1], common[1, 2] = _before_the_trace(decay)
     v, links = (common[1, 0], common[1, 1], common[1, 2]), (0.0, 0.0, 0.0, 0.0)
     for ahead in range(len(table)):
-        seen = table[ahead, _PRESENT]
-        v, left = _step(v, table[ahead, _VARIANCE], seen, decay)
+        seen = table[ahead, PRESENT]
+        v, left = _step(v, smoother.variance, seen, decay)
         links = _next_links(links, v, seen, left, decay) if ahead else (v[0], v[1], v[1], v[2])
         for k in range(2):
             table[ahead, _GAINS + k], table[ahead, _TAPS + k] = seen * v[k], seen * links[2 * k]
@@ -119,18 +123,17 @@ def _own_filters(smoother: Smoother, index: int, row: int, frames: int, out: Qua
     apart, fresh = is_nan(state[RATE]), is_nan(state[CALCIUM])
     calcium = where(apart, own[CALCIUM], where(fresh, 0, state[CALCIUM]))
     rate = where(apart, own[RATE], state[RATE])
-    # A pixel that is first seen late starts steady, at a level of which nothing is known.
-    level, unknown = 1 / max(1 - decay, 1e-3), double(_UNKNOWN_RATE)
+    unknown = _before_the_trace(decay)
     v = (
-        where(apart, own[_COVARIANCE], where(fresh, unknown * level**2, common[0, 0])),
-        where(apart, own[_COVARIANCE + 1], where(fresh, unknown * level, common[0, 1])),
-        where(apart, own[_COVARIANCE + 2], where(fresh, unknown, common[0, 2])),
+        where(apart, own[_COVARIANCE], where(fresh, double(unknown[0]), common[0, 0])),
+        where(apart, own[_COVARIANCE + 1], where(fresh, double(unknown[1]), common[0, 1])),
+        where(apart, own[_COVARIANCE + 2], where(fresh, double(unknown[2]), common[0, 2])),
     )
     final_calcium, final_rate, links = calcium, rate, (v[0], v[1], v[1], v[2])
     for ahead in range(frames):
         x = state[RING + row]
-        seen = where(is_nan(x), 0, double(table[ahead, _PRESENT]))
-        v, left = _step(v, double(table[ahead, _VARIANCE]), seen, decay)
+        seen = where(is_nan(x), 0, double(table[ahead, PRESENT]))
+        v, left = _step(v, double(smoother.variance), seen, decay)
         calcium = decay * calcium + rate
         error = where(seen > 0, x - calcium, 0)
         calcium, rate = calcium + v[0] * error, rate + v[1] * error
@@ -159,18 +162,19 @@ def _advance_part(part: int, parts: int, step: Step, how: Tracking, smoother: Sm
     step, smoother = borrowed(step), borrowed(smoother)
     slots, absent = len(smoother.table), step.code == ABSENT
     newest, oldest = step.frame % slots, (step.frame + 1) % slots
-    frames = slots if len(step.rate) else 1
+    came = smoother.table[0, PRESENT] > 0
+    frames = slots if len(step.rate) and (came or not smoother.opening) else 1
     first, last = share(len(step.tracked), part, parts)
     for index in range(first, last):
         state = tile(smoother.state, index)
-        state[RING + newest] = signal = single(0) if absent else observe(step, how, index)[0]
+        state[RING + newest] = single(0) if absent else observe(step, how, index)[0]
         if smoother.opening:
-            state[CALCIUM] = where(is_nan(signal), np.nan, 0)
+            state[CALCIUM] = where(is_nan(state[RING + oldest]), np.nan, 0)
         out = _common_filter(state, smoother, oldest, frames)
         if any_lane(is_nan(out[2])):
             unseen = is_nan(state[CALCIUM]) & (state[RATE] == 0)
-            if not absent:
-                unseen &= is_nan(signal)
+            if came:
+                unseen &= is_nan(state[RING + oldest])
             if any_lane(is_nan(out[2]) & ~unseen):
                 out = _own_filters(smoother, index, oldest, frames, out)
             calcium, rate = where(unseen, np.nan, out[0]), where(unseen, 0, out[1])

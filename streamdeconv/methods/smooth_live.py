@@ -7,7 +7,7 @@ import numpy as np
 from streamdeconv.kernels import smooth_live
 from streamdeconv.kernels.threads import run_threaded
 from streamdeconv.kernels.tiles import new_state
-from streamdeconv.kernels.tracking import ABSENT, Step, Tracking
+from streamdeconv.kernels.tracking import Step, Tracking
 from streamdeconv.methods.contract import LiveProblem, LiveSolver
 from streamdeconv.model.kinetics import pole
 
@@ -42,7 +42,7 @@ class _Smooth:
 
     def advance(self, step: Step, how: Tracking, past_end: int) -> None:
         run_threaded(smooth_live.advance, self._work, step, how, self.smoother)
-        if self.smoother.opening and step.code != ABSENT:
+        if self.smoother.opening and self.smoother.table[0, smooth_live.PRESENT]:
             self.smoother = self.smoother._replace(opening=False)
 
 

@@ -39,14 +39,17 @@ def test_a_pixel_does_not_depend_on_the_gaps_of_its_neighbours(method):
         np.testing.assert_array_equal(streamed(y[:, pixel], method), together[..., pixel])
 
 
-@every_method
-def test_a_stream_may_open_with_frames_that_hold_nothing(method):
-    y = traces(method, 200)
-    y[:100] = np.nan
-    found = streamed(y, method, **textbook(method))
-    assert not found[:, :90].any()
-    wanted = streamed(y[100:], method, **textbook(method))
-    np.testing.assert_allclose(found[:, 160:], wanted[:, 60:], atol=0.02)
+@pytest.mark.parametrize("method", ["smooth", *LASSO])
+@pytest.mark.parametrize("lag", [0, 5, 256])
+def test_a_trace_starts_at_its_first_sample(method, lag):
+    y = 50 + traces(method, 200, 2)
+    y[:100, 0] = y[:1, 1] = np.nan
+    found = streamed(y, method, lag, baseline=0)
+    for pixel, start in enumerate((100, 1)):
+        wanted = streamed(y[start:, pixel], method, lag, baseline=0)
+        assert not found[:, :start, pixel].any()
+        np.testing.assert_allclose(found[1, start:, pixel], wanted[1], atol=1e-3)
+        np.testing.assert_allclose(found[0, start + 1 :, pixel], wanted[0, 1:], atol=1e-3)
 
 
 @every_method

@@ -49,6 +49,15 @@ def test_shed_frames_are_bridged_like_missing_ones(method):
     np.testing.assert_allclose([each.calcium for each in estimates], wanted, atol=0.05)
 
 
+@pytest.mark.parametrize("method", ["smooth", *LASSO])
+def test_a_run_may_open_with_absent_frames(method):
+    y, run = traces(method, 40), new_run(method, 3)
+    pushed = [run.push(frame, seq) for seq, frame in enumerate([None] * 70 + list(y))]
+    found = np.array([(each.rate, each.calcium) for each in (*pushed, *run.drain()) if each])
+    assert not found[:70].any()
+    np.testing.assert_allclose(found[70:].swapaxes(0, 1), streamed(y, method), atol=1e-4)
+
+
 def test_a_shed_frame_costs_no_iteration():
     run = new_run("binned", 3, iterations=1)
     for seq, frame in enumerate(traces("binned", 20)):
