@@ -122,6 +122,7 @@ class Feed:
                 "fired": [(name, self._fired[name]) for name in marks],
                 "noise": [noise.item(names.index(n)) if n in names else 0 for n in wish.traces],
                 "lost": sum(tap.lost for tap in self._taps),
+                "jumps": sum(tap.jumps for tap in self._taps),
             }
         if layout is not viewer.layout_sent:
             facts["layout"] = viewer.layout_sent = layout

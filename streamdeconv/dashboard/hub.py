@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ _DAEMON_FACTS = ("version", "uptime_s", "recording", "sources", "warnings", "mal
 
 @dataclass(eq=False)
 class Watched:
-    """A feed serves one daemon, shape and frame rate: its `key`."""
+    """A feed serves one life of a stream, at one shape and frame rate: its `key`."""
 
     key: tuple[Any, ...]
     feed: Feed
@@ -51,6 +52,7 @@ class Hub:
         self._status: dict[str, Any] = {"streams": {}}
         self._heard_at = -math.inf
         self._watched: dict[tuple[Any, ...], Watched] = {}
+        self._lives = count(time.time_ns())  # no page has seen these from an earlier dashboard
         self._editing = asyncio.Lock()
         self._heartbeat = Tap(link, None, ["status"], self._hear)
 
@@ -74,7 +76,7 @@ class Hub:
             self.leave(seat)
             return packed(facts, {})
         found = streams[name]
-        watched = self._seat(seat, (status["started"], name, tuple(found["shape"]), found["fs"]))
+        watched = self._seat(seat, (found["life"], name, tuple(found["shape"]), found["fs"]))
         if watched.revision != found["revision"] and watched.fetching is None:
             watched.fetching = asyncio.create_task(self._fetch_layout(watched, found))
         more, arrays = watched.feed.picture(seat.viewer, wish)
@@ -95,7 +97,13 @@ class Hub:
             return await self._with_control(edit.make)
 
     def _hear(self, message: Message) -> None:
-        self._status, self._heard_at = message.header, time.monotonic()
+        """Number each life of a stream: one that was freed counts its runs from 1 again."""
+        status, before = message.header, self._status
+        known = before["streams"] if before.get("started") == status["started"] else {}
+        for name, stream in status["streams"].items():
+            goes_on = name in known and known[name]["received"] <= stream["received"]
+            stream["life"] = known[name]["life"] if goes_on else next(self._lives)
+        self._status, self._heard_at = status, time.monotonic()
 
     def _seat(self, seat: Seat, key: tuple[Any, ...]) -> Watched:
         if seat.watched is None or seat.watched.key != key:

@@ -19,7 +19,7 @@ export function fill(element, items, build) {
   const key = JSON.stringify(items);
   if (filledFrom.get(element) === key) return;
   filledFrom.set(element, key);
-  element.replaceChildren(...items.map(build));
+  element.replaceChildren(...items.map((item) => build(item)));
 }
 
 const style = getComputedStyle(document.documentElement);

@@ -5,6 +5,7 @@ import { byId, count, duration, fill, make, number, setText } from "./dom.js";
 const QUIET_S = 2;
 const SLOW_SHARE = 0.9;
 const WARNINGS_SHOWN = 4;
+const SOURCES = { tau: "", default: "(the default)" };
 
 /** A word, a tone, and a sentence for when the page shows nothing live. */
 function stateOf({ alive, daemon, endpoint, status, stream }) {
@@ -65,7 +66,7 @@ function readouts({ status, daemon }) {
   return [
     ["Frame rate", `${status.frame_rate.toFixed(1)} Hz`, status.frame_rate < SLOW_SHARE * status.fs && "warn"],
     ["Lag", `${number((1000 * status.params.lag) / status.fs)} ms`],
-    ["Solve, p99", `${number(status.latency_ms.p99, 2)} ms`],
+    ["In daemon, p99", `${number(status.latency_ms.p99, 2)} ms`],
     fault("Skipped", status.skipped),
     fault("Missing", status.missing),
     ["Events", count(status.events)],
@@ -73,22 +74,23 @@ function readouts({ status, daemon }) {
   ];
 }
 
-function streamFacts({ status, lost }) {
+function streamFacts({ status, lost, jumps }) {
   if (!status) return [];
   const { params, latency_ms: latency } = status;
   return [
     ["Method", `${params.method}, lag ${params.lag}`],
-    ["Decay", `${number(params.tau)} s (${params.indicator ?? params.tau_source})`],
+    ["Decay", `${number(params.tau)} s ${SOURCES[params.tau_source] ?? `(${params.indicator})`}`],
     ["Stated frame rate", `${number(status.fs, 4)} Hz`],
     ["Run", count(status.run)],
     ["Frames received", count(status.received)],
     ["Estimates sent", count(status.published)],
     ["Frames waiting", count(status.backlog)],
     ...[["median", "p50"], ["p95", "p95"], ["worst", "max"]].map(([word, key]) => [
-      `Solve, ${word}`,
+      `In daemon, ${word}`,
       `${number(latency[key], 2)} ms`,
     ]),
-    fault("Missed by this page", lost),
+    fault("Messages not shown", lost),
+    fault("Jumps to catch up", jumps),
   ];
 }
 

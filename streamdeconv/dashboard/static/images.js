@@ -49,7 +49,7 @@ class Panel {
     const { pen } = this;
     pen.restore();
     if (outlines && byId("outlines").checked) {
-      pen.globalAlpha = faint ? 0.3 : 0.7;
+      pen.globalAlpha = faint ? 0.35 : 0.9;
       this.stroke(outlines.all, INK.calcium, outlines.shapes.size > 200 ? 0.5 : 1);
       pen.globalAlpha = 1;
       this.stroke(outlines.triggering, INK.trigger, 1.5);
@@ -152,7 +152,7 @@ export class Images {
       layout.rois_only ? "ROIs only: pixels are not solved" : `${method}, lag ${lag}`,
       (layout.crop[2] < layout.width || layout.crop[3] < layout.height) && "cropped",
       layout.bin > 1 && `binned ${layout.bin} × ${layout.bin}`,
-      panel.scale.low < 0 && "blue is below the baseline",
+      panel.scale.low < 0 && "blue is negative",
     ]);
   }
 

@@ -31,12 +31,15 @@ export function connect({ wish, draw, lost }) {
   socket.onclose = (event) => giveUp(event.reason);
   socket.onmessage = (event) => {
     clearTimeout(watchdog);
+    const began = performance.now();
     let interval = RETRY_MS;
     try {
       interval = draw(unpack(event.data), wished);
     } finally {
+      // The rig needs its processor, so rest for at least as long as the drawing took.
       // A hidden tab gets no animation frames, and so asks for nothing.
-      setTimeout(() => requestAnimationFrame(ask), asked + interval - performance.now());
+      const now = performance.now();
+      setTimeout(() => requestAnimationFrame(ask), Math.max(asked + interval - now, now - began));
     }
   };
 }

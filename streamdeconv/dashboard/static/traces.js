@@ -51,7 +51,7 @@ export class Traces {
   }
 
   clear() {
-    fill(byId("lanes"), [], null);
+    fill(byId("lanes"), []);
   }
 
   draw(picture, wish, view) {

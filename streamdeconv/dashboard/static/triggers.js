@@ -29,7 +29,7 @@ export class Triggers {
 
   clear() {
     this.#listed = [];
-    fill(byId("triggers"), [], null);
+    fill(byId("triggers"), []);
   }
 
   draw(picture) {
@@ -69,7 +69,7 @@ export class Triggers {
 }
 
 function ruleOf({ roi, rois, threshold, release, refractory }) {
-  const subject = roi ?? `A weighted sum of ${count(rois.length)} ROIs`;
+  const subject = roi ?? `The weighted sum of ${rois.length > 3 ? `${count(rois.length)} ROIs` : rois.join(", ")}`;
   const rest = refractory ? `, refractory ${number(refractory)} s` : "";
   return `${subject} reaches ${threshold}; rearms at ${number(release ?? threshold / 2)}${rest}`;
 }
