@@ -7,13 +7,13 @@ one before its first spike to WINDOW_S after its last. A trigger near no event i
 from collections import defaultdict
 
 import numpy as np
-from tools.accuracy import load_score
 
 from streamdeconv.model.setup import Setup
 from streamdeconv.online.pipeline import Pipeline
 from streamdeconv.online.plan import Plan
 from streamdeconv.online.roi_run import RoiEstimate
 from streamdeconv.online.triggers import Event
+from tools.accuracy import load_score
 from tools.benchmarks.timing import show
 
 THRESHOLDS = (1, 2, 4)  # in noise units
