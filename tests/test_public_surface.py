@@ -7,6 +7,8 @@ from pathlib import Path
 import streamdeconv
 from streamdeconv import client, protocol
 from streamdeconv.cli import COMMANDS, build_app
+from streamdeconv.dashboard.asks import EDITS, Wish
+from streamdeconv.dashboard.server import Site
 from streamdeconv.model.change import Change
 from streamdeconv.model.daemon import Service
 from streamdeconv.model.indicators import INDICATORS
@@ -54,6 +56,10 @@ def settings():
         yield f"source {kind}", source_class(kind).model_fields
     yield "methods", METHODS
     yield "indicators", INDICATORS
+    for kind, edit in EDITS.items():
+        yield f"dashboard change {kind}", edit.model_fields
+    yield "dashboard pictures", Wish.model_fields
+    yield "dashboard routes", [each.canonical for each in Site(None, None).app.router.resources()]
     for name in COMMANDS:
         arguments = build_app()[name].assemble_argument_collection()
         yield f"command {name}", [flag for each in arguments for flag in each.names]

@@ -13,8 +13,8 @@ from streamdeconv.online.pipeline import Pipeline
 from streamdeconv.online.plan import Plan
 from streamdeconv.online.roi_run import RoiEstimate
 from streamdeconv.online.triggers import Event
-from tools.accuracy import load_score
 from tools.benchmarks.timing import show
+from tools.ground_truth import score
 
 THRESHOLDS = (1, 2, 4)  # in noise units
 EVENT_GAP_S, WINDOW_S, REFRACTORY_S = 0.25, 0.15, 0.25
@@ -58,7 +58,7 @@ def tally(recording):
 
 def main():
     totals = defaultdict(int)
-    for recording in load_score().recordings():
+    for recording in score().recordings():
         totals[recording.indicator] += tally(recording)
     rows = []
     for indicator, counts in sorted(totals.items()):

@@ -102,7 +102,9 @@ def lagged_products(
 
 
 @inline
-def _best_site(pull: float, stiffness: float, odds: float, precision: float) -> tuple[float, ...]:
+def _best_site(
+    pull: float, stiffness: float, odds: float, precision: float
+) -> tuple[float, float, float, float]:
     """q(z, a) for one cell and frame: log odds, chance, and the amplitude's mean and variance."""
     variance = 1.0 / (stiffness + precision)
     mean = (pull + precision) * variance

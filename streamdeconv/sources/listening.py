@@ -24,7 +24,7 @@ def listen(
             f"a source at {endpoint} is open to other computers, and its protocol has no keys;"
             " give --insecure on a network that you trust"
         )
-    socket = zmq.Context.instance().socket(kind)
+    socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
     # No limit on size where we connect: after one large message ZeroMQ would not connect again.
     limit = protocol.MAX_FRAME_BYTES if bind else -1
     attach(socket, endpoint, bind, rcvhwm=SHORTEST_QUEUE, maxmsgsize=limit)

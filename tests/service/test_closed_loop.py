@@ -11,7 +11,7 @@ import pytest
 
 import streamdeconv
 from tests.data import real_file
-from tests.rig import PATIENCE_S, USUAL, Rig, fields, movie, send_all, take, until, values
+from tests.rig import PATIENCE_S, USUAL, Rig, command, fields, movie, send_all, take, until, values
 
 CLIENTS = Path(__file__).parents[2] / "clients"
 LAG, FIRES_AT = 3, 200
@@ -118,12 +118,10 @@ def test_the_example_programs_agree_with_each_other(rig, start):
 
 
 def test_demixed_footprints_are_taken_as_rois(tmp_path):
-    from streamdeconv.cli import main
-
     path, cells = real_file("cell_movie.npy"), tmp_path / "cells.npz"
     frames = np.load(path)[:, 16:48, 16:48]
     np.save(tmp_path / "movie.npy", frames)
-    main(["demix", str(tmp_path / "movie.npy"), "--fs", "10", "-o", str(cells)])
+    assert command("demix", tmp_path / "movie.npy", "--fs", 10, "-o", cells).returncode == 0
     with np.load(cells) as stored:
         footprints = stored["footprints"]
     assert len(footprints) > 1

@@ -104,7 +104,8 @@ def run_case(name, times, seconds, longest_s):
     ages, silence = ages[came - ages < ended], np.diff(came, prepend=began).max()
     print(
         f"it holds {most:.0f} Hz and was offered {offered:.0f} Hz;"
-        f" {len(ages) / (ended - began):.0f} Hz came out; the sender dropped {load.sender.dropped}\n"
+        f" {len(ages) / (ended - began):.0f} Hz came out;"
+        f" the sender dropped {load.sender.dropped}\n"
         f"latency {np.median(ages):.2f} s, at most {ages.max():.2f} s; longest silence"
         f" {silence:.2f} s; slowest status {slowest:.2f} s; memory up {peak - memory:.0f} MB;"
         f" recovered in {recovery:.2f} s"

@@ -1,0 +1,61 @@
+"""The short forms of the trials in tools/faults, which fail by `SystemExit`."""
+
+import cProfile
+
+import pytest
+
+from tests.rig import PATIENCE_S, USUAL, Rig
+from tools.faults import kills, limits, overload, restarts, soak
+
+
+@pytest.fixture(scope="module")
+def rig():
+    with Rig(*USUAL) as shared:
+        yield shared
+
+
+def test_a_soak_accounts_for_every_frame_and_does_not_drift():
+    soak.main(frames=8000)
+
+
+def test_overload_is_shed_and_recovered_from():
+    overload.run_case("binned", times=2, seconds=1, longest_s=PATIENCE_S)
+
+
+def test_a_recording_replays_to_what_was_published_after_a_kill():
+    kills.main(kills=2, most_lost_s=PATIENCE_S)
+
+
+def test_a_sender_is_killed(rig):
+    restarts.sender_killed(rig, rounds=1)
+
+
+def test_a_subscriber_is_killed(rig):
+    restarts.subscriber_killed(rig, rounds=1)
+
+
+@pytest.mark.parametrize("reset", [False, True])
+def test_links_are_cut_and_restored(rig, reset):
+    restarts.link_cut(rig, reset)
+
+
+def test_subscribers_stall_and_then_the_daemon_is_killed():
+    with Rig(*USUAL) as rig:
+        restarts.subscribers_stalled(rig, subscribers=10, frames=400)
+        restarts.daemon_killed(rig, rounds=1)
+
+
+def test_input_past_each_limit_is_refused_under_a_memory_cap():
+    limits.refusals()
+
+
+@pytest.mark.parametrize("name", limits.JOBS)
+def test_ten_times_the_input_makes_at_most_about_ten_times_the_calls(tmp_path, name):
+    def calls(size):
+        job = limits.JOBS[name](tmp_path, size)
+        job()
+        with cProfile.Profile() as profile:
+            job()
+        return sum(entry.callcount for entry in profile.getstats())
+
+    assert calls(1000) <= 11 * calls(100)
