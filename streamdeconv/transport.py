@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -26,12 +27,48 @@ _LOCALHOST = "//localhost:", "//127.0.0.1:"  # ZeroMQ binds no names
 NOW, MORE_NOW = int(zmq.DONTWAIT), int(zmq.DONTWAIT | zmq.SNDMORE)
 
 QUEUE_BYTES = 128 << 20
-LONGEST_QUEUE, SHORTEST_QUEUE = 20_000, 32
+LONGEST_QUEUE, SHORTEST_QUEUE = 20_000, 32  # messages
+_FEWEST_MESSAGES = 16  # fit in the budget, however large they are
+_WATCH_EVERY_BYTES = 4 << 20
 
 
-def queue_length(message_bytes: int) -> int:
-    """ZeroMQ bounds its queues in messages; this many of one size fill the byte budget."""
-    return min(max(QUEUE_BYTES // max(message_bytes, 1), SHORTEST_QUEUE), LONGEST_QUEUE)
+class QueuedBytes:
+    """What ZeroMQ still holds of one socket's messages, which it only counts.
+
+    Its limit cannot follow their size: in libzmq 4.3.5, changing the limit of a socket that is in
+    use crashes the process if a peer is just leaving. So some messages are watched until they are
+    freed, and each stands for the bytes that its topic has sent since the last.
+    """
+
+    def __init__(self) -> None:
+        self._watched: list[tuple[zmq.MessageTracker, int]] = []
+        self._unwatched: Counter[bytes] = Counter()
+        self._held, self._budget = 0, QUEUE_BYTES
+
+    def watches(self, topic: bytes, nbytes: int) -> bool:
+        """Count a message, and say whether its last part should come from `watched`."""
+        self._unwatched[topic] += nbytes
+        return self._unwatched[topic] >= _WATCH_EVERY_BYTES
+
+    def watched(self, topic: bytes, data: bytes | memoryview) -> zmq.Frame:
+        """`data` is not copied, and so must not change afterwards."""
+        part, nbytes = zmq.Frame(data, track=True, copy=False), self._unwatched.pop(topic)
+        assert part.tracker is not None
+        self._watched.append((part.tracker, nbytes))
+        self._held += nbytes
+        self._budget = max(self._budget, _FEWEST_MESSAGES * nbytes)
+        return part
+
+    def share_of_budget(self) -> float:
+        """Exact enough from a half up; below that, it may be too high."""
+        if self._held >= self._budget / 2 or len(self._watched) > _FEWEST_MESSAGES:
+            self._watched = [each for each in self._watched if not each[0].done]
+            self._held = sum(nbytes for _, nbytes in self._watched)
+        return self._held / self._budget
+
+    def forget(self) -> None:
+        self._watched, self._held = [], 0
+        self._unwatched.clear()
 
 
 def receive_parts(socket: zmq.Socket[bytes]) -> list[memoryview]:

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from streamdeconv import protocol
 from streamdeconv.client.link import Keys, Link, deadline_after, ready
 from streamdeconv.errors import InputError
-from streamdeconv.transport import LONGEST_QUEUE, MORE_NOW, NOW, queue_length
+from streamdeconv.transport import LONGEST_QUEUE, MORE_NOW, NOW, QueuedBytes
 
 _CONNECT_S = 2.0
 _CLOSE_S = 5.0
-_FRAMES_BETWEEN_LIMITS = 8
+_ROOM_POLL_S = 0.001
 
 
 class Sender(Link):
@@ -35,7 +35,7 @@ class Sender(Link):
         self.stream = protocol.checked_name(stream)
         self.sent = self.dropped = 0
         self.fs, self._next_seq, self._running = fs, 0, False
-        self._queue_length = LONGEST_QUEUE
+        self._queued = QueuedBytes()
         super().__init__(endpoint, keys)
         # `immediate` queues nothing for an absent daemon: those frames would arrive stale.
         self._socket = self._connect(zmq.PUSH, immediate=1, sndhwm=LONGEST_QUEUE)
@@ -56,7 +56,6 @@ class Sender(Link):
         t = time.time() if t is None else float(t)
         header = protocol.frame_header(self.stream, seq, pixels, t=t, fs=self.fs and float(self.fs))
         self._next_seq = seq + 1
-        self._limit_queue(pixels.nbytes)
         queued = self._send(header, pixels.reshape(-1).view(np.uint8).data, wait)
         self.sent += queued
         self.dropped += not queued
@@ -75,18 +74,21 @@ class Sender(Link):
             self._socket.close(linger=round(1000 * _CLOSE_S))
         super().close()
 
-    def _limit_queue(self, frame_bytes: int) -> None:
-        # A new connection starts with the first limit again. A raised limit can deadlock.
-        length = min(self._queue_length, queue_length(frame_bytes))
-        if length < self._queue_length or self.sent % _FRAMES_BETWEEN_LIMITS == 0:
-            self._socket.sndhwm = self._queue_length = length
-
     def _send(self, header: bytes, payload: bytes | memoryview, wait: float) -> bool:
+        deadline = deadline_after(wait)
+        while len(payload) and self._queued.share_of_budget() >= 1:
+            self._socket.poll(0)  # lets ZeroMQ drop the queue of a connection that has ended
+            if time.monotonic() >= deadline:
+                return False
+            time.sleep(_ROOM_POLL_S)
         if wait:
-            ready(self._socket, deadline_after(wait), zmq.POLLOUT)
+            ready(self._socket, deadline, zmq.POLLOUT)
         try:
             self._socket.send(header, MORE_NOW)
-            self._socket.send(payload, NOW)
+            if self._queued.watches(b"", len(payload)):
+                self._socket.send(self._queued.watched(b"", bytes(payload)), NOW, copy=False)
+            else:
+                self._socket.send(payload, NOW)
         except zmq.Again:
             return False
         return True

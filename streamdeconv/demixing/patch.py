@@ -61,7 +61,10 @@ def demix_patch(movie: np.ndarray, job: Job) -> Findings:
 def _cells(pixels: Pixels, q: Posterior) -> list[Cell]:
     slack, fields = rise_frames(q.rates.fs), q.fields
     spikes = spikes_of(np.where(q.chance > 0.5, q.mean, 0), slack)
-    spikes[after_pauses(pixels.seen)] = False
+    paused = after_pauses(pixels.seen)
+    # The mixture of cells that fired in a pause can get a component, which takes a stray spike.
+    stands_in = spikes[paused].sum(0) > spikes[~paused].sum(0)
+    spikes[paused] = False
     images, errors = refit(pixels, q)
     shapes = [outline(*each, pixels.noise) for each in zip(images, errors, strict=True)]
     kept: dict[int, np.ndarray] = {}
@@ -71,7 +74,7 @@ def _cells(pixels: Pixels, q: Posterior) -> list[Cell]:
         for other, known in kept.items():
             alike = likeness(shape, known)
             echo = alike > 0.85 and shared_spikes(spikes[:, k], spikes[:, other], slack) > 0.7
-            if echo or alike > 0.999 or _same_direction(q, k, other):
+            if echo or alike > (0.7 if stands_in[k] else 0.999) or _same_direction(q, k, other):
                 spikes[:, other] |= spikes[:, k]
                 break
         else:

@@ -96,7 +96,9 @@ def observe(step: Step, how: Tracking, index: int) -> tuple[Lanes, Lanes]:
     seen = abs(value) < 1 / TINY
     filling = any_lane(state[COUNT] <= how.noise_frames + 1)
     if filling:
-        state[ORIGIN] = where(seen & (state[COUNT] == 0), value, state[ORIGIN])
+        first = seen & (state[COUNT] == 0)
+        state[ORIGIN] = where(first, value, state[ORIGIN])
+        state[PREVIOUS] = where(first, remainder, state[PREVIOUS])
     previous = state[PREVIOUS]
     y = where(seen, (value - state[ORIGIN]) + remainder, previous)
     state[PREVIOUS] = y

@@ -32,7 +32,8 @@ class ControlServer:
     ) -> None:
         # Twice the limit, so that a message just over it gets an answer and not a cut line.
         limit = 2 * protocol.MAX_CONTROL_BYTES
-        self.socket = sockets.bind("control", zmq.ROUTER, maxmsgsize=limit, rcvhwm=4, sndhwm=16)
+        self.socket = sockets.context.socket(zmq.ROUTER)
+        sockets.bind("control", self.socket, maxmsgsize=limit, rcvhwm=4, sndhwm=16)
         self._streams, self._recorder, self._status = streams, recorder, status
         self._worker = ThreadPoolExecutor(1, "changes")
         self.waiting: deque[tuple[Envelope, dict[str, Any]]] = deque()

@@ -108,7 +108,7 @@ class Daemon:
         if any(setup.tau is None and setup.indicator is None for setup in everyone):
             log.warning(DEFAULT_TAU_NOTE)
         limits = {"rcvhwm": SHORTEST_QUEUE, "maxmsgsize": protocol.MAX_FRAME_BYTES}
-        frames = self._sockets.bind("frames", zmq.PULL, **limits)
+        frames = self._sockets.bind("frames", self._sockets.context.socket(zmq.PULL), **limits)
         frames.bind(_INLET)
         return frames
 

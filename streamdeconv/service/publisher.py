@@ -9,8 +9,9 @@ import zmq
 from numpy.typing import NDArray
 
 from streamdeconv import protocol
+from streamdeconv.service.laggards import Laggards
 from streamdeconv.service.sockets import Sockets
-from streamdeconv.transport import LONGEST_QUEUE, MORE_NOW, NOW, queue_length
+from streamdeconv.transport import LONGEST_QUEUE, MORE_NOW, NOW
 
 NO_DATA = np.empty(0, np.float32)
 
@@ -26,16 +27,17 @@ class Topic:
     name: bytes
     fixed: dict[str, Any]  # the part of the header that never changes
     subscribed: bool = False
-    asked_for: bool = False  # someone has asked for its latest message
     count: int = 0
     newest: tuple[dict[str, Any], NDArray[Any]] | None = None
 
 
 class Publisher:
     def __init__(self, sockets: Sockets, status: Callable[[], dict[str, Any]]) -> None:
-        self.socket = sockets.bind(
+        self.socket = sockets.context.socket(zmq.XPUB)
+        self._laggards = Laggards(self.socket)
+        sockets.bind(
             "rates",
-            zmq.XPUB,
+            self.socket,
             xpub_verbose=1,
             xpub_nodrop=1,
             sndhwm=LONGEST_QUEUE,
@@ -43,7 +45,6 @@ class Publisher:
         )
         self.stalls = 0
         self._status = status
-        self._queue_length = LONGEST_QUEUE
         self._prefixes: set[bytes] = set()
         self._questions: set[bytes] = set()  # for the latest message of a topic that has none yet
         self._heartbeat = Topic(protocol.STATUS_TOPIC, {"v": protocol.VERSION, "topic": "status"})
@@ -69,6 +70,7 @@ class Publisher:
             self._answer()
 
     def beat(self) -> None:
+        self._laggards.follow_connections()
         if self._heartbeat.subscribed:
             self.publish(self._heartbeat, self._status())
 
@@ -89,7 +91,6 @@ class Publisher:
                 group.add(prefix)
                 greet |= protocol.STATUS_TOPIC.startswith(prefix)
         if changed:
-            self.socket.sndhwm = self._queue_length  # a new connection has the first limit again
             for topic in self._topics:
                 self._match(topic)
         if greet:
@@ -97,6 +98,7 @@ class Publisher:
         self._answer()
 
     def close(self) -> None:
+        self._laggards.close()
         self.socket.close(linger=_CLOSE_MS)
 
     def _match(self, topic: Topic) -> None:
@@ -107,8 +109,6 @@ class Publisher:
         for question in list(self._questions):
             prefix = question.removeprefix(protocol.LATEST_PREFIX).partition(b"/")[2]
             matching = [topic for topic in self._topics if topic.name.startswith(prefix)]
-            for topic in matching:
-                topic.asked_for = True
             if matching == [self._heartbeat]:
                 self._heartbeat.newest = self._status(), NO_DATA
             if ready := [topic for topic in matching if topic.newest]:
@@ -120,9 +120,8 @@ class Publisher:
         header, data = topic.newest
         layout = {"n": topic.count, "shape": data.shape, "dtype": data.dtype.str}
         packed = protocol.pack(topic.fixed | layout | header)
-        socket = self.socket
-        if (length := queue_length(len(packed) + data.nbytes)) < self._queue_length:
-            socket.sndhwm = self._queue_length = length  # never raised, which can deadlock
+        socket, queued = self.socket, self._laggards.queued
+        self.stalls += self._laggards.hang_up()
         stalled = False
         try:
             socket.send(name, MORE_NOW)
@@ -132,6 +131,9 @@ class Publisher:
             stalled, socket.xpub_nodrop = True, 0
             socket.send(name, MORE_NOW)
         socket.send(packed, MORE_NOW)
-        socket.send(data.data, NOW, copy=data.nbytes < _COPY_BELOW_BYTES)
+        if queued.watches(topic.name, len(packed) + data.nbytes):
+            socket.send(queued.watched(topic.name, data.data), NOW, copy=False)
+        else:
+            socket.send(data.data, NOW, copy=data.nbytes < _COPY_BELOW_BYTES)
         if stalled:
             socket.xpub_nodrop = 1

@@ -34,8 +34,7 @@ class Sockets:
         self.gate = self.context.socket(zmq.REP)
         self.gate.bind("inproc://zeromq.zap.01")
 
-    def bind(self, role: str, kind: int, **options: Any) -> Socket:
-        socket = self.context.socket(kind)
+    def bind(self, role: str, socket: Socket, **options: Any) -> Socket:
         try:
             attach(socket, getattr(self._service, role), True, **self._security, **options)
         except InputError as error:

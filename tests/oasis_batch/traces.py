@@ -64,7 +64,7 @@ def rate_matrix(frames, *kinetics):
 
 def minimise(objective, constraints):
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    problem.solve(cp.CLARABEL)
+    problem.solve(cp.CLARABEL, max_step_fraction=0.9)  # longer steps stall on exponential cones
     assert problem.status == cp.OPTIMAL
     return problem.value
 
