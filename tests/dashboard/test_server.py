@@ -118,17 +118,21 @@ def process_serving(address):
 
 def test_a_tap_that_falls_behind_jumps_to_the_newest(rig, monkeypatch):
     monkeypatch.setattr(tap, "BEHIND_S", 0.2)
-    name, resume, seen = new_name(), Event(), []
+    name, greeted, resume, seen = new_name(), Event(), Event(), []
     sender, frame = rig.sender(name), movie(1)[0]
     beats = rig.subscriber(None, "status")
 
     def slowly(message):
+        if message.header["topic"] == "status":
+            return greeted.set()
         seen.append(message.header["seq"])
         assert resume.wait(PATIENCE_S)
 
-    with closing(tap.Tap(Connection(rates=rig.daemon.rates), name, ["rates"], slowly)) as slow:
+    link = Connection(rates=rig.daemon.rates)
+    with closing(tap.Tap(link, name, ["rates", "status"], slowly)) as slow:
+        assert greeted.wait(PATIENCE_S)  # it now knows how long a timely heartbeat takes
         until(lambda: sender.send(frame) and seen)
-        for _ in range(2):  # heartbeats join the tap's queue, and grow stale there
+        for _ in range(3):  # heartbeats join the tap's queue, and grow stale there
             now = rig.control.status()["uptime_s"]
             until(lambda now=now: take(beats, 1)[0].header["uptime_s"] > now + 0.2)
         stale = sender.sent
