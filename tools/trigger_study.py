@@ -16,7 +16,7 @@ from streamdeconv.online.triggers import Event
 from tools.benchmarks.timing import show
 from tools.ground_truth import score
 
-THRESHOLDS = (1, 2, 4)  # in noise units
+THRESHOLDS = (0.5, 1, 2)  # in noise units
 EVENT_GAP_S, WINDOW_S, REFRACTORY_S = 0.25, 0.15, 0.25
 
 
