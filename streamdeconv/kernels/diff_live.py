@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from streamdeconv.kernels.jit import inline, kernel, threaded_kernel
 from streamdeconv.kernels.lanes import LANES, Lanes, any_lane, is_nan, single, where
 from streamdeconv.kernels.threads import share
-from streamdeconv.kernels.tiles import Tile, borrowed, store, tile
+from streamdeconv.kernels.tiles import Tile, borrowed, look_ahead, store, tile
 from streamdeconv.kernels.tracking import Step, Tracking, observe
 
 # Rows of the state: the last signal seen, the frames since (inf: none yet), and a ring of signals.
@@ -45,6 +45,7 @@ def _advance_part(part: int, parts: int, step: Step, how: Tracking, averages: Av
     newest = step.frame % slots
     first, last = share(len(step.tracked), part, parts)
     for index in range(first, last):
+        look_ahead(averages.state, index)
         state = tile(averages.state, index)
         _take(state, newest, slots, observe(step, how, index)[0])
         if len(step.rate):

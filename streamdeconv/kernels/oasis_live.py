@@ -20,7 +20,7 @@ from streamdeconv.kernels.oasis_live_pools import (
 )
 from streamdeconv.kernels.response import Response, add_tail, straighten
 from streamdeconv.kernels.threads import share
-from streamdeconv.kernels.tiles import borrowed, store, tile
+from streamdeconv.kernels.tiles import borrowed, look_ahead, store, tile
 from streamdeconv.kernels.tracking import TINY, Step, Tracking, observe
 
 UNSEEN = -1.0  # the calcium of a pixel that has had no sample yet
@@ -80,6 +80,7 @@ def solve_tile(
     pools: Pools, response: Response, index: int, newest: int, signal: Lanes, noise: Lanes
 ) -> tuple[Lanes, Lanes]:
     """Put a signal in slot `newest`, and return the rate and calcium of the oldest frame."""
+    look_ahead(pools.state, index)
     rows = tile(pools.state, index)
     if pools.response_row:
         signal = straighten(rows, pools.response_row, signal, noise, response)

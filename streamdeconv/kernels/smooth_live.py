@@ -15,7 +15,7 @@ from streamdeconv.kernels.jit import inline, kernel, threaded_kernel
 from streamdeconv.kernels.kalman import next_covariance, tamed
 from streamdeconv.kernels.lanes import LANES, Lanes, any_lane, double, is_nan, single, where
 from streamdeconv.kernels.threads import share
-from streamdeconv.kernels.tiles import Tile, borrowed, store, tile
+from streamdeconv.kernels.tiles import Tile, borrowed, look_ahead, store, tile
 from streamdeconv.kernels.tracking import ABSENT, TINY, Step, Tracking, observe
 
 Triple = tuple[Lanes, Lanes, Lanes]
@@ -166,6 +166,7 @@ def _advance_part(part: int, parts: int, step: Step, how: Tracking, smoother: Sm
     frames = slots if len(step.rate) and (came or not smoother.opening) else 1
     first, last = share(len(step.tracked), part, parts)
     for index in range(first, last):
+        look_ahead(smoother.state, index)
         state = tile(smoother.state, index)
         state[RING + newest] = single(0) if absent else observe(step, how, index)[0]
         if smoother.opening:

@@ -15,10 +15,12 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import DTypeLike, NDArray
 
+from streamdeconv.kernels.jit import inline
 from streamdeconv.kernels.lanes import LANES, LanesType, as_vector
 
 Tile: TypeAlias = Any
 _CACHE_LINE = 64
+_TILES_AHEAD, _MOST_ROWS_AHEAD = 4, 16
 
 
 def aligned_empty(count: int, dtype: DTypeLike = np.float32) -> NDArray[Any]:
@@ -83,7 +85,22 @@ def _write_row(_: Any, rows: Any, row: Any, value: Any) -> Any:
     return types.none(rows, types.intp, value), generate
 
 
+def _prefetch_row(_: Any, rows: Any, row: Any) -> Any:
+    """Have a row fetched into the cache. It may lie outside the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        word, byte = ir.IntType(32), ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+        fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        start = builder.bitcast(builder.gep(values[0], [values[1]]), byte)
+        for offset in range(0, LANES * rows.lanes.dtype.bitwidth // 8, _CACHE_LINE):
+            builder.call(fetch, [builder.gep(start, [word(offset)]), word(0), word(3), word(1)])
+
+    return types.none(rows, types.intp), generate
+
+
 tile = intrinsic(_tile)
+prefetch_row = intrinsic(_prefetch_row)
 read_row = intrinsic(_read_row)
 write_row = intrinsic(_write_row)
 overload(operator.getitem, jit_options={"forceinline": True})(
@@ -94,6 +111,13 @@ overload(operator.setitem, jit_options={"forceinline": True})(
         (lambda rows, row, value: write_row(rows, row, value)) if type(rows) is _TileType else None
     )
 )
+
+
+@inline
+def look_ahead(state: NDArray[Any], index: int) -> None:
+    """Fetch a later tile. Rows are read out of order, which the processor foresees poorly."""
+    for row in range(min(state.shape[1], _MOST_ROWS_AHEAD)):
+        prefetch_row(tile(state, index + _TILES_AHEAD), row)
 
 
 def _window(context: Any, builder: Any, flat: Any, value: Any, element: Any, start: Any) -> Any:
@@ -107,13 +131,19 @@ def _window(context: Any, builder: Any, flat: Any, value: Any, element: Any, sta
     return builder.bitcast(address, ir.VectorType(element, LANES).as_pointer()), whole, inside
 
 
+def _scratch(builder: Any, vector: Any) -> Any:
+    """Room on the stack. Numba's own helper would zero it on every turn of the hot loop."""
+    with builder.goto_entry_block():
+        return builder.alloca(vector)
+
+
 def _loader(dtype: Any, array: Any) -> Any:
     lanes = LanesType(dtype if dtype == types.float64 else types.float32)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         element = context.get_data_type(dtype)
         source, whole, inside = _window(context, builder, array, values[0], element, values[1])
-        padded = cgutils.alloca_once(builder, source.type.pointee)
+        padded = _scratch(builder, source.type.pointee)
         with builder.if_then(builder.not_(whole), likely=False):
             builder.store(source.type.pointee(None), padded)
             cgutils.raw_memcpy(builder, padded, source, inside, 1)
@@ -145,7 +175,7 @@ def _store(_: Any, flat: Any, start: Any, value: Any) -> Any:
         vector = as_vector(context, builder, values[2], value, LanesType(flat.dtype))
         element = vector.type.element
         target, whole, inside = _window(context, builder, flat, values[0], element, values[1])
-        padded = cgutils.alloca_once(builder, vector.type)
+        padded = _scratch(builder, vector.type)
         builder.store(vector, builder.select(whole, target, padded), align=1)
         with builder.if_then(builder.not_(whole), likely=False):
             cgutils.raw_memcpy(builder, target, padded, inside, 1)

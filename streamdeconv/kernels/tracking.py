@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from streamdeconv.kernels.jit import inline, kernel
 from streamdeconv.kernels.lanes import LANES, Lanes, any_lane, maximum, minimum, single, where
-from streamdeconv.kernels.tiles import Tile, load_as, store, tile
+from streamdeconv.kernels.tiles import Tile, load_as, look_ahead, store, tile
 
 # Rows of the tracking state. Levels are relative to ORIGIN, the pixel's first value, so that
 # float32 resolves small signals on a large offset. COUNT matters only while the averages fill.
@@ -87,6 +87,7 @@ def levels(state: Tile, how: Tracking) -> tuple[Lanes, Lanes, Lanes]:
 @inline
 def observe(step: Step, how: Tracking, index: int) -> tuple[Lanes, Lanes]:
     """Learn from one tile of a frame. Return signal (NaN: missing) and noise, in output units."""
+    look_ahead(step.tracked, index)
     state = tile(step.tracked, index)
     if step.code == ABSENT:
         _, noise, gain = levels(state, how)
