@@ -37,6 +37,6 @@ class Service(Overload, Connection):
     idle_timeout: Positive = 600.0
     """Seconds without a frame after which a stream is flushed and its memory freed."""
     threads: Count | None = None
-    """Threads that solve. Default: all cores but one, which is left to the sockets."""
+    """Threads that solve. Default: all cores but one, which is left to the sockets; or two."""
     insecure: bool = False
     """Listen beyond this computer without keys, so that anyone on the network has access."""

@@ -101,7 +101,7 @@ class Daemon:
 
     def _bind_frames_after_warming(self, setups: Setups) -> zmq.Socket[bytes]:
         cores = int(numba.config.NUMBA_NUM_THREADS)
-        numba.set_num_threads(min(self._service.threads or max(cores - 1, 1), cores))
+        numba.set_num_threads(min(self._service.threads or max(cores - 1, 2), cores))
         everyone = [setups.common, *setups.own.values()]
         for setup in everyone:
             warm(setup, self._service.fs)

@@ -46,7 +46,8 @@ def events():
     """Each ROI is one of the camera's firing squares, and has a trigger."""
     places = [(CELL * (index % 32) + 8, CELL * (index // 32) + 8) for index in range(1000)]
     rois = [{"name": f"cell {n}", "circle": (x, y, 5)} for n, (x, y) in enumerate(places)]
-    triggers = [{"name": roi["name"], "roi": roi["name"], "threshold": 0.05} for roi in rois]
+    rule = {"threshold": 2, "unit": "noise"}
+    triggers = [{"name": roi["name"], "roi": roi["name"], **rule} for roi in rois]
     cases = {"ROIs only": True, "ROIs, then every pixel": False}
     with ExitStack() as stack:
         daemons = [stack.enter_context(Launched(*OPTIONS)) for _ in cases]
