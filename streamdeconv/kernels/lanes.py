@@ -181,5 +181,17 @@ def _any_lane(_: Any, mask: Any) -> Any:
     return types.boolean(mask), generate
 
 
+def _lane_sum(_: Any, a: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        total, word = values[0], ir.IntType(32)
+        while (half := total.type.count // 2) > 0:
+            sides = (ir.VectorType(word, half)([*range(at, at + half)]) for at in (0, half))
+            total = builder.fadd(*(builder.shuffle_vector(total, total, side) for side in sides))
+        return builder.extract_element(total, word(0))
+
+    return a.dtype(a), generate
+
+
+lane_sum = intrinsic(_lane_sum)
 where = intrinsic(_where)
 any_lane = intrinsic(_any_lane)

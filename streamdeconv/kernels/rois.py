@@ -3,13 +3,16 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from streamdeconv.kernels.jit import kernel
-from streamdeconv.kernels.lanes import LANES, single, where
-from streamdeconv.kernels.tiles import tile
+from streamdeconv.kernels.jit import inline, kernel
+from streamdeconv.kernels.lanes import LANES, lane_sum, single, where
+from streamdeconv.kernels.tiles import Tile, borrowed, prefetch, tile
 from streamdeconv.kernels.tracking import read_pixels
 
 Floats = NDArray[np.float32]
 Integers = NDArray[np.int64]
+Spans = NDArray[np.int32]
+
+_SPANS_AHEAD = 64
 
 # Columns of the trigger table. The last two are state.
 THRESHOLD, RELEASE, IN_NOISE_UNITS, REFRACTORY_FRAMES, ARMED, QUIET_FRAMES, COLUMNS = range(7)
@@ -20,7 +23,7 @@ def weighted_means(
     raw: NDArray[np.uint8],
     code: int,
     bounds: Integers,
-    spans: NDArray[np.int32],
+    spans: Spans,
     patterns: Floats,
     traces: Floats,
 ) -> None:
@@ -29,21 +32,43 @@ def weighted_means(
     ROI i is `spans[bounds[i] : bounds[i + 1]]`; a span is a place in the frame, and which row of
     `patterns` holds the weights of the LANES pixels from there on.
     """
-    sums = np.empty((1, 2, LANES), np.float32)
-    weights_of, summed = tile(patterns, 0), tile(sums, 0)
+    raw, spans = borrowed((raw, spans))
+    weights_of = tile(patterns, 0)
     for roi in range(len(traces)):
-        total = weight = single(0)
-        for span in range(bounds[roi], bounds[roi + 1]):
-            value, _ = read_pixels(raw, code, spans[span, 0])
-            weights, usable = weights_of[spans[span, 1]], abs(value) < np.inf
-            total = where(usable, total + weights * value, total)
-            weight = where(usable, weight + weights, weight)
-        summed[0], summed[1] = total, weight
-        for half in (16, 8, 4, 2, 1):
-            for lane in range(half):
-                sums[0, 0, lane] += sums[0, 0, lane + half]
-                sums[0, 1, lane] += sums[0, 1, lane + half]
-        traces[roi] = sums[0, 0, 0] / sums[0, 1, 0]
+        first, last = bounds[roi], bounds[roi + 1]
+        if code == 0:  # the usual cameras' types each get a loop with no test in it
+            traces[roi] = _mean(raw, 0, spans, first, last, weights_of)
+        elif code == 1:
+            traces[roi] = _mean(raw, 1, spans, first, last, weights_of)
+        else:
+            traces[roi] = _mean(raw, code, spans, first, last, weights_of)
+
+
+@inline
+def _mean(
+    raw: NDArray[np.uint8], code: int, spans: Spans, first: int, last: int, weights_of: Tile
+) -> float:
+    total = weight = single(0)
+    for span in range(first, last):
+        if code <= 1:  # rows lie far apart; this is the middle of a later span of 2-byte pixels
+            prefetch(raw, 2 * spans[min(span + _SPANS_AHEAD, len(spans) - 1), 0] + LANES)
+        value, weights = read_pixels(raw, code, spans[span, 0])[0], weights_of[spans[span, 1]]
+        if code > 1:
+            usable = abs(value) < np.inf
+            value, weights = where(usable, value, 0), where(usable, weights, 0)
+        total, weight = total + weights * value, weight + weights
+    return float(lane_sum(total) / lane_sum(weight))
+
+
+@kernel
+def count_seen(traces: Floats, frames_seen: Integers, enough: float) -> NDArray[np.bool_]:
+    """Count this frame for the ROIs that have a value, and say which had `enough` before it."""
+    trusted = np.empty(len(traces), np.bool_)
+    for roi in range(len(traces)):
+        seen = np.isfinite(traces[roi])
+        trusted[roi] = seen and frames_seen[roi] >= enough
+        frames_seen[roi] += seen
+    return trusted
 
 
 @kernel

@@ -85,22 +85,21 @@ def _write_row(_: Any, rows: Any, row: Any, value: Any) -> Any:
     return types.none(rows, types.intp, value), generate
 
 
-def _prefetch_row(_: Any, rows: Any, row: Any) -> Any:
-    """Have a row fetched into the cache. It may lie outside the array."""
+def _prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Have the cache fetch the line `offset` bytes into an array, or harmlessly beyond it."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         word, byte = ir.IntType(32), ir.IntType(8).as_pointer()
         kind = ir.FunctionType(ir.VoidType(), [byte, word, word, word])
         fetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        start = builder.bitcast(builder.gep(values[0], [values[1]]), byte)
-        for offset in range(0, LANES * rows.lanes.dtype.bitwidth // 8, _CACHE_LINE):
-            builder.call(fetch, [builder.gep(start, [word(offset)]), word(0), word(3), word(1)])
+        start = builder.bitcast(context.make_array(array)(context, builder, values[0]).data, byte)
+        builder.call(fetch, [builder.gep(start, [values[1]]), word(0), word(3), word(1)])
 
-    return types.none(rows, types.intp), generate
+    return types.none(array, types.intp), generate
 
 
 tile = intrinsic(_tile)
-prefetch_row = intrinsic(_prefetch_row)
+prefetch = intrinsic(_prefetch)
 read_row = intrinsic(_read_row)
 write_row = intrinsic(_write_row)
 overload(operator.getitem, jit_options={"forceinline": True})(
@@ -114,10 +113,11 @@ overload(operator.setitem, jit_options={"forceinline": True})(
 
 
 @inline
-def look_ahead(state: NDArray[Any], index: int) -> None:
+def look_ahead(state: NDArray[np.float32], index: int) -> None:
     """Fetch a later tile. Rows are read out of order, which the processor foresees poorly."""
     for row in range(min(state.shape[1], _MOST_ROWS_AHEAD)):
-        prefetch_row(tile(state, index + _TILES_AHEAD), row)
+        for line in range(0, 4 * LANES, _CACHE_LINE):
+            prefetch(state, ((index + _TILES_AHEAD) * state.shape[1] + row) * 4 * LANES + line)
 
 
 def _window(context: Any, builder: Any, flat: Any, value: Any, element: Any, start: Any) -> Any:

@@ -163,3 +163,12 @@ def report(
         store(baseline, index * LANES, now[ORIGIN] + level)
         store(noise, index * LANES, spread)
         store(gain, index * LANES, factor)
+
+
+@kernel
+def report_noise(
+    state: NDArray[np.float32], how: Tracking, scale: float, noise: NDArray[np.float32]
+) -> None:
+    for index in range(len(state)):
+        _, spread, factor = levels(tile(state, index), how)
+        store(noise, index * LANES, spread * (factor * scale))

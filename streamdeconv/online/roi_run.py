@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from streamdeconv.kernels.rois import count_seen
 from streamdeconv.online.plan import Plan
 from streamdeconv.online.run import Estimate
 from streamdeconv.online.triggers import Event, Triggers
@@ -57,9 +58,7 @@ class RoiRun:
         traces, trusted = None, self._nothing
         if frame is not None:
             traces = self._extract(frame)
-            seen = np.isfinite(traces)
-            trusted = seen & (self._frames_seen >= self.run.tracker.settle_frames)
-            self._frames_seen += seen
+            trusted = count_seen(traces, self._frames_seen, self.run.tracker.settle_frames)
         self._trusted.append(trusted if wanted else None)
         estimate = self.run.push(traces, seq, wanted)
         return self._judge(estimate) if len(self._trusted) > self.run.lag else []
@@ -77,8 +76,7 @@ class RoiRun:
         if estimate is None or trusted is None:
             self.triggers.pass_frames(1)
             return []
-        _, noise, gain = self.run.tracker.levels()
-        noise *= gain * self.run.rate_scale
+        noise = self.run.tracker.output_noise(self.run.rate_scale)
         result = RoiEstimate(estimate, noise, self._extract.names)
         if estimate.missing:  # judged like a skipped frame, so that a replay finds the same events
             self.triggers.pass_frames(1)

@@ -42,7 +42,7 @@ class Tracker:
             low_bias=self._low_bias(smoothing),
         )
         learns = options.baseline is None or (options.lam is None and options.noise is None)
-        self.settle_frames = max(_SETTLE_S * self._fs, 20.0) if learns else 0
+        self.settle_frames = max(_SETTLE_S * self._fs, 20.0) if learns else 0.0
 
     def _low_bias(self, smoothing: float) -> float:
         """The lowest of n independent normal values lies about sqrt(2 ln n) below their mean."""
@@ -75,6 +75,12 @@ class Tracker:
         self._frames, self._blocks = other._frames, other._blocks
         self._frames_in_block = other._frames_in_block
         self._update_low_bias()
+
+    def output_noise(self, scale: float) -> NDArray[np.float32]:
+        """In output units, times `scale`. Triggers wait for it, so it is one call."""
+        noise = np.empty(self._pixels, np.float32)
+        tracking.report_noise(self.state, self.how, scale, noise)
+        return noise
 
     def levels(self) -> NDArray[np.float32]:
         """Three rows: baseline and noise in input units, and the factor to output units."""

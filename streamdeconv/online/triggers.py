@@ -57,4 +57,5 @@ class Triggers:
         count = kernels.step_triggers(
             self._table, *terms, rate, noise, trusted, self._fired, self._values
         )
-        return [Event(self._names[self._fired[i]], seq, self._values.item(i)) for i in range(count)]
+        fired = zip(self._fired[:count].tolist(), self._values[:count].tolist(), strict=True)
+        return [Event(self._names[index], seq, value) for index, value in fired]

@@ -113,7 +113,7 @@ class ServedStream:
             self._outlet.deliver(outcome)
             if isinstance(outcome, Boundary):
                 log.info("stream %r: a run %ss (%s)", self.name, outcome.kind, outcome.reason)
-            elif isinstance(outcome, Event):
+            elif isinstance(outcome, Event) and self._recorder is not None:
                 self._record({"type": "trigger", **outcome._asdict()})
 
     def _record(self, entry: dict[str, Any]) -> None:
