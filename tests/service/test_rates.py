@@ -1,5 +1,8 @@
 """Frames in and rates out, over real sockets."""
 
+import re
+from pathlib import Path
+
 import msgpack
 import numpy as np
 import pytest
@@ -161,3 +164,14 @@ def test_ctrl_c_flushes_and_exits_cleanly():
         assert own.daemon.stop() == 0
         np.testing.assert_array_equal(values(take(subscriber, 10)), streamed(frames))
         assert "Traceback" not in own.daemon.log()
+
+
+def test_a_field_split_over_two_daemons_equals_the_whole(rig):
+    page, example = Path(__file__).parents[2] / "docs" / "benchmarks.md", {}
+    exec(re.search(r"```python\n(.*?)```", page.read_text("utf-8"), re.S)[1], example)
+    name, frames = new_name(), movie(60, (13, 10))
+    with Rig(*USUAL) as other:
+        subscribers = [each.subscriber(name) for each in (rig, other)]
+        example["send_in_bands"](frames, [rig.daemon.frames, other.daemon.frames], name)
+        bands = [values(take(each, len(frames))) for each in subscribers]
+    np.testing.assert_array_equal(np.concatenate(bands, axis=1), streamed(frames))
