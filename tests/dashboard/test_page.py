@@ -129,7 +129,7 @@ def test_a_drawn_roi_gets_a_trace_and_can_be_removed(rig, page, show):
     page.get_by_label("+ Box").check()
     drag(page, (25, 11), (20, 8))
     expect(lane(page, "drawn 1").locator(".span")).to_have_text(PEAK_OF_200)
-    assert has_ink(lane(page, "drawn 1"), RATE_INK)
+    until(lambda: has_ink(lane(page, "drawn 1"), RATE_INK))
     page.get_by_label("+ Circle").check()
     drag(page, (6, 15), (9, 19))
     expect(lane(page, "drawn 2")).to_be_visible()
