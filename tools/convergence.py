@@ -81,13 +81,14 @@ def study(y: np.ndarray, fs: int, method: str) -> tuple[list, list]:
         flat = wanted.std() < 1e-6 * y.std()
         errors.append("no events" if flat else f"{percent_rms(rates[pushes], wanted):.2f}")
     warm_error, cold_errors = percent_rms(rates[pushes], wanted), {}
-    for iterations in (6, 8, 12, 16, 24, 32, 48, 64):
+    usual = warm.params["iterations"]
+    for iterations in (usual, 8, 12, 16, 24, 32, 48, 64):
         rates, _, cold = live(y, fs, method, cold=True, iterations=iterations)
         cold_errors[iterations] = percent_rms(rates[pushes], wanted)
         if cold_errors[iterations] <= max(warm_error, 1.0):
             break
     saving = frame_passes(cold) / frame_passes(warm)
-    starts = [warm_error, cold_errors[6], iterations, cold_errors[iterations], saving]
+    starts = [warm_error, cold_errors[usual], iterations, cold_errors[iterations], saving]
     return [method, fs, *errors], [method, fs, *starts]
 
 
@@ -99,7 +100,7 @@ def main() -> None:
     columns = ["method", "Hz", "lam 0.001", "lam 0.01", "lam 0.1", "lam 1", "automatic"]
     show("RMS error, % of the converged rate's SD", columns, [row[0] for row in rows])
     columns = ["method", "Hz", "warm, %", "cold, %", "cold iterations", "then, %", "times the work"]
-    title = "Automatic lam, 6 iterations; and what cold needs to reach 1%, or the warm error"
+    title = "Automatic lam, default iterations; and what cold needs to reach 1%, or the warm error"
     show(title, columns, [row[1] for row in rows])
 
 

@@ -84,7 +84,7 @@ def _binary(emit: _Emit, *operators: Any, result: LanesType | None = None) -> An
     return function
 
 
-def _llvm(name: str) -> _Emit:
+def call_llvm(name: str) -> _Emit:
     def emit(builder: Any, a: Any) -> Any:
         suffix = f"v{LANES}{a.type.element.intrinsic_name}"
         kind = ir.FunctionType(a.type, [a.type])
@@ -119,10 +119,10 @@ _binary(ir.IRBuilder.and_, operator.and_, operator.iand)
 _binary(ir.IRBuilder.or_, operator.or_, operator.ior)
 _unary(lambda builder, a: builder.xor(a, a.type([1] * LANES)), operator.invert)
 _unary(ir.IRBuilder.fneg, operator.neg)
-_unary(_llvm("fabs"), abs)
+_unary(call_llvm("fabs"), abs)
 
-sqrt = _unary(_llvm("sqrt"))
-floor = _unary(_llvm("floor"))
+sqrt = _unary(call_llvm("sqrt"))
+floor = _unary(call_llvm("floor"))
 is_nan = _unary(lambda builder, a: builder.fcmp_unordered("uno", a, a), result=MASK)
 # Where either operand is NaN, these two return the first.
 minimum = _binary(_choice("<"))

@@ -188,6 +188,16 @@ def _backwards(pixels: _Tile, window: _Window, start: int) -> Stages:
 
 
 @inline
+def _iterate(pixels: _Tile, window: _Window, iterations: int) -> Stages:
+    start, adjoint = window.first, (single(0), single(0), single(0))
+    for remaining in range(iterations - 1, -1, -1):
+        _forwards(pixels, window, start, window.end)
+        start = window.recent if remaining % WHOLE_EVERY else window.first
+        adjoint = _backwards(pixels, window, start)
+    return adjoint
+
+
+@inline
 def _estimate(pixels: _Tile, window: _Window, a: Stages, rate_is_term: bool) -> tuple[Lanes, Lanes]:
     """Calcium and rate: the filter's mean, moved by what later frames say."""
     m, v = _load(pixels.work, _AT_ESTIMATE)
@@ -223,11 +233,12 @@ def _advance_part(part: int, parts: int, step: Step, how: Tracking, lasso: Lasso
         state[_AGE] = age = where(is_nan(signal) & (age == 0), 0, minimum(age + 1, _OLDEST))
         young = any_lane((age > 0) & (age < slots + lasso.order))
         pixels = _Tile(state, tile(lasso.work, part), weight, size, -age, young)
-        start, adjoint = first, (single(0), single(0), single(0))
-        for remaining in range(iterations - 1, -1, -1):
-            _forwards(pixels, window, start, end)
-            start = recent if remaining % WHOLE_EVERY else first
-            adjoint = _backwards(pixels, window, start)
+        if young or lasso.order == 3:
+            adjoint = _iterate(pixels, window, iterations)
+        else:  # the same, compiled with these two known, which frees many registers
+            second_order = _Window(poles, 2, slots, first, recent, window.estimated, end)
+            grown = _Tile(state, pixels.work, weight, size, -age, False)
+            adjoint = _iterate(grown, second_order, iterations)
         if len(step.rate):
             calcium, rate = _estimate(pixels, window, adjoint, lasso.rate_is_term)
             store(step.calcium, index * LANES, tamed(calcium))

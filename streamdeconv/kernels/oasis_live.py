@@ -7,6 +7,7 @@ AR(2) is kept as two AR(1) stages, which lose no digits when both poles are near
 
 from typing import NamedTuple
 
+import numpy as np
 from numba import prange
 
 from streamdeconv.kernels.jit import inline, kernel, threaded_kernel
@@ -49,17 +50,24 @@ def _faded(value: Lanes, pole: float) -> Lanes:
 @inline
 def _publish(window: Window, pools: Pools) -> tuple[Lanes, Lanes]:
     """Settle the window's oldest frame: its spike and its calcium."""
+    rows, spike = window.rows, single(np.nan)
+    if pools.rise == 0 and pools.smallest == 0:
+        pool, before = lowest_plain_pool(window, pools.table), rows[pools.slots]
+        level = _faded(before, pools.decay)
+        spike = maximum(pool - level, 0)
+        if not any_lane(is_nan(spike) | (before < 0)):
+            rows[pools.slots] = level + spike
+            return spike, level + spike
+    return _publish_any(window, pools, spike)
+
+
+@inline
+def _publish_any(window: Window, pools: Pools, spike: Lanes) -> tuple[Lanes, Lanes]:
+    """The same for any model, with gaps, and at the start. `spike` is kept where it is right."""
     rows, table, calcium_row, drive_row = window.rows, pools.table, pools.slots, pools.slots + 1
     initial = rows[calcium_row] < 0
-    level, drive, spike = _faded(rows[calcium_row], pools.decay), single(0), single(0)
-    general = level >= 0
-    if pools.rise == 0 and pools.smallest == 0:
-        pool, gaps = lowest_plain_pool(window, table)
-        spike, general = maximum(spike, pool - level), gaps | initial
-        if not any_lane(general):
-            rows[calcium_row] = level + spike
-            return spike, level + spike
-
+    general = initial | is_nan(spike)
+    level, drive = _faded(rows[calcium_row], pools.decay), single(0)
     if pools.rise > 0:
         drive = _faded(rows[drive_row], pools.rise)
         level += drive

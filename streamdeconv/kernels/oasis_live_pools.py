@@ -41,14 +41,14 @@ def _signal(window: Window, ahead: int) -> Lanes:
 
 
 @inline
-def lowest_plain_pool(window: Window, table: Floats) -> tuple[Lanes, Mask]:
-    """The first pool's calcium for AR(1), and the lanes in which missing data makes it wrong."""
+def lowest_plain_pool(window: Window, table: Floats) -> Lanes:
+    """The first pool's calcium for AR(1), or NaN if any of the window is missing."""
     total, lowest = single(0), single(np.inf)
     for ahead in range(len(table)):
         total += table[ahead, DECAY] * _signal(window, ahead)
         pool = (total - window.lam * table[ahead, SHIFT]) * table[ahead, INVERSE_WEIGHT]
-        lowest = minimum(lowest, pool)
-    return lowest, is_nan(total)
+        lowest = minimum(pool, lowest)  # in this order, a NaN total wins
+    return lowest
 
 
 @inline

@@ -16,7 +16,7 @@ from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import DTypeLike, NDArray
 
 from streamdeconv.kernels.jit import inline
-from streamdeconv.kernels.lanes import LANES, LanesType, as_vector
+from streamdeconv.kernels.lanes import LANES, LanesType, as_vector, call_llvm
 
 Tile: TypeAlias = Any
 _CACHE_LINE = 64
@@ -80,7 +80,9 @@ def _read_row(_: Any, rows: Any, row: Any) -> Any:
 def _write_row(_: Any, rows: Any, row: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         vector = as_vector(context, builder, values[2], value, rows.lanes)
-        builder.store(vector, builder.gep(values[0], [values[1]]), align=1)
+        # The fence keeps LLVM from making a masked store of `where`, which is very slow on AMD.
+        fenced = call_llvm("arithmetic.fence")(builder, vector)
+        builder.store(fenced, builder.gep(values[0], [values[1]]), align=1)
 
     return types.none(rows, types.intp, value), generate
 

@@ -21,7 +21,10 @@ ORIGIN, PAST_LOW, COUNT, PREVIOUS, NOISE, SMOOTHED, BLOCK_LOW, ROWS = range(8)
 
 # The pixel types that kernels read directly; a frame's `code` is its place here.
 PIXEL_TYPES = (np.uint16, np.int16, np.uint8, np.float32, np.float64)
-ABSENT = -1
+ABSENT, SINGLE, DOUBLE = -1, PIXEL_TYPES.index(np.float32), PIXEL_TYPES.index(np.float64)
+
+# A tile may hold anything; has no young or missing pixel; or also has all its averages full.
+_ANY, _FILLING, _STEADY = range(3)
 
 # Smaller values become zero: a decaying float32 would stick at a denormal, which is slow.
 TINY = 1e-30
@@ -93,15 +96,31 @@ def observe(step: Step, how: Tracking, index: int) -> tuple[Lanes, Lanes]:
         _, noise, gain = levels(state, how)
         return single(np.nan), noise * gain
 
-    value, remainder = read_pixels(step.raw, step.code, index * LANES)
-    seen = abs(value) < 1 / TINY
-    filling = any_lane(state[COUNT] <= how.noise_frames + 1)
-    if filling:
-        first = seen & (state[COUNT] == 0)
+    # Each case is compiled by itself, with few branches, so its values stay in registers.
+    start, filling = index * LANES, any_lane(state[COUNT] <= how.noise_frames + 1)
+    young = filling and any_lane(state[COUNT] < how.smoothing_frames + UNCLIPPED_FRAMES)
+    if step.code != DOUBLE and not young:
+        value = read_pixels(step.raw, step.code, start)[0]
+        if step.code != SINGLE or not any_lane(~(abs(value) < 1 / TINY)):
+            if filling:
+                return _learn(state, how, value, single(0), _FILLING)
+            return _learn(state, how, value, single(0), _STEADY)
+    value, remainder = read_pixels(step.raw, step.code, start)
+    return _learn(state, how, value, remainder, _ANY)
+
+
+@inline
+def _learn(
+    state: Tile, how: Tracking, value: Lanes, remainder: Lanes, case: int
+) -> tuple[Lanes, Lanes]:
+    """A simpler `case` only leaves out what would have no effect."""
+    seen, count, previous = abs(value) < 1 / TINY, state[COUNT], state[PREVIOUS]
+    y = value - state[ORIGIN]
+    if case == _ANY:
+        first = seen & (count == 0)
         state[ORIGIN] = where(first, value, state[ORIGIN])
-        state[PREVIOUS] = where(first, remainder, state[PREVIOUS])
-    previous = state[PREVIOUS]
-    y = where(seen, (value - state[ORIGIN]) + remainder, previous)
+        previous = where(first, remainder, previous)
+        y = where(seen, (value - state[ORIGIN]) + remainder, previous)
     state[PREVIOUS] = y
 
     # A repeated value says nothing of noise: the pixel may be saturated, or the shutter closed.
@@ -110,27 +129,29 @@ def observe(step: Step, how: Tracking, index: int) -> tuple[Lanes, Lanes]:
     noise_pace, pace = single(1 / how.noise_frames), single(1 / how.smoothing_frames)
     low = state[BLOCK_LOW]
     lowest = minimum(low, state[PAST_LOW])
-    if filling:
+    if case != _STEADY:
         # Plain means so far, which forget their start, since a first frame is often dark. A pixel
         # that stays constant stops counting, and so learns its noise quickly once it has any.
-        count = state[COUNT]
-        young, weight = count < how.smoothing_frames, 1 / maximum(count - 1, 1)
-        learning &= count > 0
-        clipped = where(count < how.smoothing_frames + UNCLIPPED_FRAMES, change, clipped)
-        noise_pace, pace = maximum(noise_pace, weight), maximum(pace, weight)
-        low = where(young, np.inf, low)
-        state[COUNT] = where(learning | (seen & young), count + 1, count)
-    noise = where(learning, noise + noise_pace * (clipped - noise), noise)
+        weight, counts = 1 / maximum(count - 1, 1), learning
+        noise_pace = maximum(noise_pace, weight)
+        if case == _ANY:
+            young = count < how.smoothing_frames
+            clipped = where(count < how.smoothing_frames + UNCLIPPED_FRAMES, change, clipped)
+            pace, low = where(seen, maximum(pace, weight), 0), where(young, np.inf, low)
+            counts |= seen & young
+        state[COUNT] = count + where(counts, 1, 0)
+    noise += where(learning, noise_pace, 0) * (clipped - noise)
     state[NOISE] = noise
 
     smoothed, credible = state[SMOOTHED], maximum(y, minimum(previous, lowest - DROPOUT * noise))
-    smoothed = where(seen, smoothed + pace * (credible - smoothed), smoothed)
+    smoothed += pace * (credible - smoothed)
     smoothed = where(abs(smoothed) < TINY, 0, smoothed)
     state[SMOOTHED] = smoothed
     state[BLOCK_LOW] = minimum(low, smoothed)
 
     baseline, noise, gain = levels(state, how)
-    return where(seen, (y - baseline) * gain, np.nan), noise * gain
+    signal = (y - baseline) * gain
+    return where(seen, signal, np.nan) if case == _ANY else signal, noise * gain
 
 
 @kernel

@@ -14,7 +14,7 @@ from streamdeconv.kernels.tracking import Step, Tracking
 from streamdeconv.methods.contract import LiveProblem, LiveSolver
 from streamdeconv.methods.filters import WEIGHT_PER_LAM, penalty_poles, rate_poles, rise_time
 
-_ITERATIONS = 6
+_ITERATIONS = {"binned": 4, "block": 6, "spike": 4}
 # The default window is the lag and so much of the past.
 _PAST_S, _FEWEST_PAST, _MOST_PAST = 1.5, 36, 384
 _EVIDENCE_S = 0.2
@@ -48,7 +48,7 @@ class _Lasso:
     def __init__(self, problem: LiveProblem) -> None:
         options, method, lag = problem.options, problem.options.method, problem.lag
         past = min(max(round(_PAST_S * problem.fs), _FEWEST_PAST), _MOST_PAST)
-        window, iterations = options.window or lag + past, options.iterations or _ITERATIONS
+        window, iterations = options.window or lag + past, options.iterations or _ITERATIONS[method]
         if window <= lag:
             raise InputError(f"window = {window} frames includes the lag, so it must exceed {lag}")
         self.params: dict[str, Any] = {"window": window, "iterations": iterations}

@@ -171,6 +171,8 @@ def _vector_instructions() -> None:
     print(f"{len(scalar)} scalar ones, which prepare its constants.\n")
     if len(packed) < 5 * len(scalar) or not packed:
         raise SystemExit("the live kernel is not vectorised")
+    if "vmaskmov" in assembly:
+        raise SystemExit("the live kernel has masked stores, which are slow on AMD processors")
 
 
 def _drift(frames: int = 1_000_000, compared: int = 2000) -> None:
