@@ -25,9 +25,13 @@ def fresh_events(given):
     """Each frame's fresh events: its header, and the value of each trigger by name."""
     with Subscriber(given.stream, given.rates, topics="triggers", keys=given.keys) as events:
         print("listening" if events.alive else "waiting for the daemon", flush=True)
+        mentioned = set()
         for header, values in events:
             fired = dict(zip(header["triggers"], values.tolist(), strict=True))
             wanted = {name: fired[name] for name in given.trigger or fired if name in fired}
+            for name in fired.keys() - wanted.keys() - mentioned:  # so that a typo is noticed
+                print(f"ignoring trigger {name!r}, which --trigger does not name", flush=True)
+                mentioned.add(name)
             # Between two computers this is only as good as their clocks agree.
             age_ms = header["daemon_ms"] + 1000 * (time.time() - header["sent"])
             if wanted and age_ms <= given.max_age_ms:

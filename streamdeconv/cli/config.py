@@ -3,15 +3,16 @@
 import codecs
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 from cyclopts import Parameter
 
-from streamdeconv.errors import InputError, unknown
+from streamdeconv.errors import InputError, unknown, warn
 from streamdeconv.model.daemon import Service
+from streamdeconv.model.rois import Roi, Trigger
 from streamdeconv.model.setup import Setup
 from streamdeconv.model.validation import Settings
 
@@ -87,7 +88,7 @@ def _read(path: Path) -> dict[str, Any]:
         data = file.read(MAX_CONFIG_BYTES + 1)
     if len(data) > MAX_CONFIG_BYTES:
         raise InputError(f"a config file may have up to {MAX_CONFIG_BYTES >> 20} MB")
-    text = re.sub("\r\n?", "\n", _decoded(data))
+    text = re.sub("\r\n?", "\n", _decoded(data, path))
     try:
         values: dict[str, Any] = _tidied("", tomllib.loads(text), path.parent)
     except tomllib.TOMLDecodeError as error:
@@ -97,26 +98,54 @@ def _read(path: Path) -> dict[str, Any]:
         raise InputError(str(cause)) from None
     version = values.pop("version", CONFIG_VERSION)
     if version != CONFIG_VERSION:
-        raise InputError(f"version is {version!r:.20}, but this streamdeconv reads version 1")
+        raise InputError(f"version is {version!r:.20}, but this streamdeconv reads `version = 1`")
     for key in values:
         if key not in _KEYS:
             raise unknown("setting", key, _KEYS)
+    _check_headings(values)
+    return values
+
+
+def _check_headings(values: dict[str, Any]) -> None:
     streams, sources = values.get("streams", {}), values.get("sources", [])
     if not (isinstance(streams, dict) and all(isinstance(each, dict) for each in streams.values())):
         raise InputError("write each stream's own settings under a heading [streams.NAME]")
     if not (isinstance(sources, list) and all(isinstance(each, dict) for each in sources)):
         raise InputError("write each source under a heading [[sources]]")
-    return values
+    for heading in ("rois", "triggers"):
+        if isinstance(values.get(heading), dict):
+            raise InputError(f"the heading [{heading}] needs double brackets: [[{heading}]]")
+    # A line added at the end of the file lands under its last heading.
+    for heading in ("rois", "triggers", "sources"):
+        entries = values.get(heading)
+        for entry in entries if isinstance(entries, list) else ():
+            for key in entry if isinstance(entry, dict) else ():
+                if key in _KEYS and key not in _own_keys(heading, entry):
+                    raise InputError(
+                        f"{key} is not a setting of [[{heading}]]: move it above the first heading"
+                    )
 
 
-def _decoded(data: bytes) -> str:
+def _own_keys(heading: str, entry: dict[str, Any]) -> Collection[str]:
+    if heading != "sources":
+        return (Roi if heading == "rois" else Trigger).model_fields
+    from streamdeconv.sources import source_class
+
+    return source_class(str(entry.get("type", "")).lower()).model_fields
+
+
+def _decoded(data: bytes, path: Path) -> str:
     """Notepad and PowerShell save UTF-8 with a mark, UTF-16 or a legacy code page."""
     marked = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     for encoding in ("utf-16",) if marked else ("utf-8-sig", "cp1252"):
         try:
-            return data.decode(encoding)
+            text = data.decode(encoding)
         except UnicodeError:
             continue
+        # Nothing tells one code page from another, and a wrong guess garbles names and paths.
+        if encoding == "cp1252" and (guess := re.search(r"(?m)^[^#\n]*[^\x00-\x7f].*", text)):
+            warn(f"{path} is not UTF-8; if {guess[0].strip()!r:.80} looks wrong, save it as UTF-8")
+        return text
     raise InputError("it is not text; save it as UTF-8")
 
 
@@ -144,7 +173,10 @@ def _tidied(key: str, value: Any, folder: Path) -> Any:
 def _hint(text: str, error: str) -> str:
     number = re.search(r"at line (\d+)", error)
     line = text.split("\n")[int(number[1]) - 1] if number else text.rpartition("\n")[2]
+    if error.startswith("Cannot overwrite"):
+        return "; a setting is given twice"
     for pattern, advice in (
+        ("^```", "remove the lines with ```"),
         (r'"[^"]*\\', "put a path with \\ in 'single quotes'"),
         ("[\u2018\u2019\u201c\u201d]", "use straight quotes"),
         (r"=\s*-?\d+,\d", "write decimals with a point"),

@@ -108,7 +108,10 @@ class View:
             return Text(f"no daemon at {subscriber.endpoint}", "bold red")
         status = subscriber.status
         if (stream := status["streams"].get(self.stream)) is None:
-            return Text("\n".join(["the daemon is waiting for frames", *status["warnings"][-1:]]))
+            news = "the daemon is waiting for frames"
+            if self.stream and status["streams"]:
+                news = f"no stream {self.stream}; the daemon has {', '.join(status['streams'])}"
+            return Text("\n".join([news, *status["warnings"][-1:]]))
         state = "settled" if stream["settled"] else "settling"
         facts = {
             "frame": f"{self._header.get('seq', '')} ({state})",

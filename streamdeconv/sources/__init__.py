@@ -21,6 +21,8 @@ SOURCES = {
 
 
 def source_class(kind: str) -> type[Source]:
+    if not kind:
+        raise InputError(f"each source needs a type: {', '.join(SOURCES)}")
     if kind not in SOURCES:
         raise unknown("source type", kind, SOURCES)
     module, _, name = SOURCES[kind].partition(":")

@@ -33,10 +33,13 @@ class GrowingFile(Source):
     """Also take the frames that are there when the daemon starts."""
 
     def open(self, stop: Event, insecure: bool) -> Captures:
-        if "*" not in self.file.name:
+        if self.file.is_dir():
+            raise InputError(f"{self.file} is a folder; name its files, as {self.file / '*.dat'}")
+        if "*" not in self.file.name or (self.shape and self.dtype and not self.channel):
             self._layout(self.file)
         if not self.file.parent.is_dir():
-            raise InputError(f"there is no folder {self.file.parent}")
+            advice = "; * works only in the file's own name" if "*" in str(self.file.parent) else ""
+            raise InputError(f"there is no folder {self.file.parent}{advice}")
         present = self._newest()
         known_bytes = present.stat().st_size if present and not self.from_start else 0
         return self._follow_all(present, known_bytes, stop)

@@ -12,7 +12,7 @@ import pytest
 import tifffile
 
 from streamdeconv.cli import COMMANDS, main
-from tests.rig import USUAL, Rig, command, fields, movie, send_all, streamed, take, values
+from tests.rig import USUAL, Rig, command, fields, movie, send_all, streamed, take, until, values
 
 
 @pytest.fixture(scope="module")
@@ -111,6 +111,13 @@ def test_watch_shows_a_stream_and_its_rois(rig):
     shown = watching.result().stdout
     for text in (name, "[/cell]", "frame rate", "p50/95/99", "0 skipped", "#"):
         assert text in shown, watching.result()
+
+
+def test_watch_names_the_streams_when_its_own_is_mistyped(rig):
+    send_all(rig.sender("present"), movie(5), end=False)
+    rig.stream_status("present", received=5)
+    arguments = "watch", "absent", "--rates", rig.daemon.rates, "--seconds", 2
+    until(lambda: "present" in command(*arguments).stdout)
 
 
 def test_the_demo_ends_by_itself_and_finds_the_spikes():

@@ -1,10 +1,13 @@
 """The config file."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 
 from streamdeconv import InputError
 from streamdeconv.cli.config import configure
+from streamdeconv.errors import InputWarning
 from streamdeconv.model.daemon import Service
 from streamdeconv.model.setup import Setup
 
@@ -36,7 +39,8 @@ lag = 7
 def test_a_version_1_file_opens_however_windows_saved_it(tmp_path, encoding):
     np.save(tmp_path / "labels.npy", np.array([[0, 1], [2, 2]]))
     (tmp_path / "rig.toml").write_text(RIG, encoding, newline="\r\n")
-    config = configure(tmp_path / "rig.toml", {"fs": 60.0})
+    with pytest.warns(InputWarning, match="für Mäuse") if encoding == "cp1252" else nullcontext():
+        config = configure(tmp_path / "rig.toml", {"fs": 60.0})
     service, setup = config.parse(Service), config.parse(Setup)
     assert (service.fs, service.record) == (60, tmp_path / "Daten für Mäuse")
     assert (setup.indicator, setup.baseline_window, len(setup.rois)) == ("GCaMP6f", np.inf, 3)
@@ -56,7 +60,11 @@ def test_a_version_1_file_opens_however_windows_saved_it(tmp_path, encoding):
         ('record = "C:\\data"', "single quotes"),
         ('record = "C:\\new"', "single quotes"),
         ("[sources]\ntype = 'file'", r"\[\[sources\]\]"),
-        ("[[rois]]\nname = 'a'\ncircle = [1, 1, 1]\nlag = 3", "unknown option in rois.0 'lag'"),
+        ("[[rois]]\nname = 'a'\ncircle = [1, 1, 1]\nlag = 3", "lag .* above the first heading"),
+        ("[[sources]]\ntype = 'file'\nfs = 9\nmask = 'a.tif'", "mask .* above the first heading"),
+        ("[rois]\nname = 'a'", "double brackets"),
+        ("lag = 1\nlag = 2", "given twice"),
+        ("```toml\nlag = 1\n```", "remove the lines"),
         ("[streams.cam0]\nlag = -1", r"in \[streams.cam0\]: lag = -1"),
     ],
 )

@@ -80,11 +80,13 @@ def test_udp_packets_carry_the_event_and_stale_ones_are_dropped(rig, start):
         common = "udp_packet.py", device.getsockname()[1], "--rates", rig.daemon.rates
         start(*common, "--stream", "udp", "--max-age-ms", 1000 * PATIENCE_S)
         impatient = start(*common, "--stream", "udp", "--max-age-ms", 0)
+        mistyped = start(*common, "--stream", "udp", "--trigger", "brust")
         send_all(rig.sender("udp"), one_spike())
         packet = json.loads(device.recv(1000))
         assert (packet["trigger"], packet["seq"]) == ("burst", FIRES_AT)
         assert packet["value"] == pytest.approx(200, rel=0.15)
         assert impatient.stdout.readline().startswith(f"dropped the event of frame {FIRES_AT}")
+        assert mistyped.stdout.readline().startswith("ignoring trigger 'burst'")
         device.setblocking(False)
         with pytest.raises(BlockingIOError):
             device.recv(1000)

@@ -139,6 +139,10 @@ def test_micromanagers_demo_camera(tmp_path):
         ({"type": "imagezmq", "endpoint": "tcp://*:5558"}, "--insecure"),
         ({"type": "headerless", "endpoint": "", "shape": [2], "dtype": "O"}, "dtype"),
         ({"type": "file", "file": "frames.raw"}, "a shape and a dtype"),
+        ({"type": "file", "file": "*.raw", "shape": [2, 2], "dtype": "16bit"}, "dtype"),
+        ({"type": "file", "file": "."}, "is a folder"),
+        ({"type": "file", "file": "*/*.dat"}, "only in the file's own name"),
+        ({"file": "*.dat"}, "needs a type"),
     ],
 )
 def test_a_bad_source_is_refused_before_it_opens(entry, cause):
