@@ -19,6 +19,7 @@ from streamdeconv.formats.clock import SECONDS, rates_differ
 from streamdeconv.formats.lazy import FileArray
 from streamdeconv.formats.stored import listing, shape_text
 from streamdeconv.model.demixing import StimulusFile
+from streamdeconv.recording import is_recording
 
 _MOST_IN_MEMORY = 1 << 30  # bytes
 _UNKNOWN_PAUSE = 60.0  # seconds
@@ -47,8 +48,17 @@ def pixels_of(movie: formats.Movie, output: Path) -> Iterator[Any]:
 def known_times(movie: formats.Movie, fs: float) -> np.ndarray | None:
     """Each frame's time, where the file tells more than a frame rate does."""
     if movie.times is not None and np.ptp(movie.times) > 0:
-        return movie.times
+        return _steadied(movie.times, movie) if is_recording(movie.paths[0]) else movie.times
     return None if movie.seq is None or len(movie.runs) > 1 else movie.seq / fs
+
+
+def _steadied(times: np.ndarray, movie: formats.Movie) -> np.ndarray:
+    """A line through each run's times, so that a frame that was sent late is no dropped frame."""
+    seq, steady = np.arange(len(movie)) if movie.seq is None else movie.seq, times.copy()
+    for run in movie.runs:
+        if run.stop - run.start > 1:
+            steady[run] = np.polynomial.Polynomial.fit(seq[run], times[run], 1)(seq[run])
+    return steady
 
 
 def frame_times(movie: formats.Movie, fs: float) -> np.ndarray | None:

@@ -40,6 +40,11 @@ def read(path: Path, options: ReadOptions, stack: ExitStack) -> Stored:
         stored.names = [names[row] for row in group["rois"][()]]
     if data.ndim == 2 and _is_transposed(stored):
         stored.axes, stored.axes_source = "XT", "its ROIs and timestamps, against the schema"
+    # A series that starts late shares the session's clock with the others, such as a stimulus.
+    start = 0.0 if "timestamps" in group else np.asarray(group["starting_time"]).item()
+    if start and stored.fs and stored.fs > 0 and np.isfinite(start + stored.fs):
+        stored.times = start + np.arange(data.shape[stored.axes.index("T")]) / stored.fs
+        stored.times_source = "its starting time and rate"
     return stored
 
 

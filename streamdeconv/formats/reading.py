@@ -97,7 +97,7 @@ def _apply_clock(
     """Put `stored.times` in seconds and take the rate from them. Also says why there is none."""
     ticks = clock.Clock(None, [slice(0, length)], None)
     why_no_fs = "does not state its frame rate; give it in Hz with --fs"
-    if stored.times is not None:
+    if stored.times is not None and not stored.trust_counter:
         stored.used.add("time_unit")
         times = clock.fill_gaps(stored.times, stored.times_source)
         ticks = clock.study(times)

@@ -110,6 +110,15 @@ def find_part(recording: Recording, dataset: str | None) -> Part:
     return part
 
 
+def _sender_times(part: Part, steps: NDArray[Any]) -> NDArray[np.float64] | None:
+    """Only if they keep to the frame rate: a file that was sent faster has times of no use."""
+    times, in_run = np.array(part.t), steps[1:] < _PAUSE
+    if not np.isfinite(times).all() or not in_run.any():
+        return None
+    step = np.diff(times)[in_run].sum() / steps[1:][in_run].sum()
+    return times if 0.8 < step * part.first.fs < 1.25 else None
+
+
 def read(path: Path, options: ReadOptions, stack: ExitStack) -> Stored:
     part = find_part(find_recording(path), options.dataset)
     # A counter that leaps wherever a run ended shows both the pauses and the dropped frames.
@@ -122,7 +131,9 @@ def read(path: Path, options: ReadOptions, stack: ExitStack) -> Stored:
         axes_source="the recording",
         fs=part.first.fs,
         fs_source="the recording",
+        times=_sender_times(part, steps),
         counter=np.cumsum(steps),
+        trust_counter=True,
         used={"dataset"},
         notes=[f"stream {part.recording.stream}: raw frames, without their recorded options"],
         paths=part.recording.paths,

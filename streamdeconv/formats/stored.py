@@ -31,6 +31,8 @@ class Stored:
     times_source: str = "the time stamps"
     counter: NDArray[Any] | None = None
     """A frame counter, which shows pauses and dropped frames where there are no times."""
+    trust_counter: bool = False
+    """Whether the counter shows them even where there are times."""
     run_starts: list[int] = field(default_factory=list)
     """Rows at which a new acquisition begins, where there are no times."""
     names: list[str] | None = None

@@ -166,6 +166,20 @@ def test_nwb_series_among_others(tmp_path):
         assert (movie.shape, movie.fs) == ((9000,), 100)
 
 
+def test_an_nwb_series_that_starts_late(tmp_path):
+    from pynwb import NWBHDF5IO
+    from pynwb.testing.mock.file import mock_NWBFile
+    from pynwb.testing.mock.ophys import mock_TwoPhotonSeries
+
+    file = mock_NWBFile()
+    mock_TwoPhotonSeries(data=MOVIE, rate=15.0, starting_time=12.5, nwbfile=file)
+    with NWBHDF5IO(tmp_path / "a.nwb", "w") as io:
+        io.write(file)
+    with read(tmp_path / "a.nwb") as movie:
+        assert (movie.fs, movie.seq, len(movie.runs)) == (15, None, 1)
+        np.testing.assert_allclose(movie.times, 12.5 + np.arange(len(MOVIE)) / 15)
+
+
 def test_options_are_checked(tmp_path):
     path = save(tmp_path / "a.npy", a=MOVIE)
     for options, cause in (

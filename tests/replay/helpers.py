@@ -101,12 +101,12 @@ class Rig:
         else:
             self._publish(self._pipeline.switch(plan))
 
-    def send(self, movie, seqs, skipped=(), lost=()):
+    def send(self, movie, seqs, skipped=(), lost=(), times=None):
         for seq in seqs:
             frame, skip = movie[seq], seq in skipped
             header = {
                 "seq": seq,
-                "t": 50 + seq / FS,
+                "t": 50 + seq / FS if times is None else float(times[seq]),
                 "shape": frame.shape,
                 "dtype": frame.dtype.str,
             }

@@ -91,6 +91,15 @@ def test_a_restarted_counter_and_a_long_gap_begin_runs(tmp_path):
         assert movie.runs == [slice(0, 60), slice(60, 132), slice(132, 212)]
         assert (movie.fs, movie.dtype) == (FS, np.uint16)
         np.testing.assert_array_equal(movie.frames(), MOVIE[live["seq"]])
+        np.testing.assert_array_equal(movie.times, live["times"])
+
+
+def test_the_times_of_a_file_that_was_sent_fast_are_not_its_frames(tmp_path):
+    with Rig(tmp_path / "rec") as rig:
+        rig.configure()
+        rig.send(MOVIE, range(60), times=np.arange(60) / (5 * FS))
+    with formats.read(rig.folder) as movie:
+        assert (movie.fs, movie.times) == (FS, None)
 
 
 def test_a_recording_that_was_cut_is_flushed(tmp_path):
