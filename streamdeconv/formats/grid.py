@@ -79,13 +79,16 @@ def _first_values(sample: list[Row], numeric: list[int], width: int) -> int:
             continue
         # A bad cell in the first row of values must be refused, not passed over as a header.
         starts_well = cells[0] and is_value(cells[0]) and fractions >= words
-        if words and not (starts_well or (index and fractions >= max(2, len(cells) - 1))):
+        after_names = index > 0 and all(rows[index - 1])
+        one_slip = after_names and words == 1 and fractions > 0
+        if words and not (
+            starts_well or one_slip or (index and fractions >= max(2, len(cells) - 1))
+        ):
             continue
         following = rows[index + 1] if index + 1 < len(rows) else []
         above_header = 2 * sum(not is_value(cell) for cell in following) > len(following)
         if above_header and (len(filled) < len(cells) or len(sample[index][1]) < width):
             continue
-        after_names = index > 0 and all(rows[index - 1])
         if after_names or not _numbers_the_columns(cells, rows[index + 1 :]):
             return index
     raise InputError("it holds no rows of numbers")

@@ -163,6 +163,10 @@ def test_a_table_on_its_side(table):
         ("a\tb\n1,234\t2,345\n3,456\t1,222\n", "decimals or thousands"),
         (PLAIN.replace(f",{VALUES[6, 1]}", ",oops"), "line 8, column 3: 'oops' is not a number"),
         (PLAIN.replace(f",{VALUES[0, 1]}", ",oops"), "line 2, column 3: 'oops' is not a number"),
+        (
+            "t,a,b\nabout 0.0,1.5,7\n0.1,2.5,8\n0.2,1.5,6\n0.3,0.5,9\n",
+            "line 2, column 1: 'about 0.0' is not a number",
+        ),
         (PLAIN + "0.6,1.5", "line 14 has 2 cells where the others have 3"),
         (PLAIN + PLAIN, "line 14"),
         ("time,cell,F\n" + "".join(f"{n // 2}.5,{n % 2},1.5\n" for n in range(20)), "several rows"),
