@@ -11,7 +11,6 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from streamdeconv.cli.config import Config
 from streamdeconv.cli.flags import flags
-from streamdeconv.errors import InputError
 from streamdeconv.formats.options import ReadOptions
 from streamdeconv.model.demixing import DemixOptions, StimulusFile
 
@@ -55,11 +54,12 @@ def demix(
     from streamdeconv.formats.demixed import check_cells_output, write_cells
     from streamdeconv.recording import find_recording
     from streamdeconv.replay.cluster import open_cluster
-    from streamdeconv.report import check_page
     from streamdeconv.report.cells import write_report
+    from streamdeconv.report.page import check_page, page_path
 
     settings, output = Config(given), output.expanduser()
-    options, page = dict(settings.parse(DemixOptions)), _page_path(report, output)
+    options = dict(settings.parse(DemixOptions))
+    page = None if report is None else page_path(report, output)
     if stream is not None:
         input = find_recording(input.expanduser(), stream).folder
     console = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)
@@ -87,15 +87,6 @@ def demix(
         if page is not None:
             write_report(page, movie.paths[0].absolute().name, pixels, cells, notes)
             console.print(f"wrote {page}")
-
-
-def _page_path(report: list[Path] | None, output: Path) -> Path | None:
-    if report is None:
-        return None
-    page, *others = report or [output.with_name(f"{output.stem}.html")]
-    if others or page.suffix.lower() not in (".html", ".htm"):
-        raise InputError("--report takes one path, which ends in .html")
-    return page
 
 
 @contextmanager

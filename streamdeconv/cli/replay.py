@@ -47,11 +47,12 @@ def replay(
         Also write an HTML page of traces, maps and residuals. Default name: the output's.
     """
     from streamdeconv.replay import job
+    from streamdeconv.report.page import page_path
 
     if report is not None:
-        if len(report) > 1:
-            raise InputError("--report takes one path")
-        given["report"] = report[0] if report else job.page_beside(output)
+        given["report"] = page_path(report, output)
+    if "compare" in given and not given["compare"]:
+        raise InputError("--compare needs a method, live or batch after it, as in --compare smooth")
     settings = configure(config, given)
     options = settings.parse(ReplayOptions)
     console = Console(markup=False, emoji=False, highlight=False, soft_wrap=True)

@@ -146,7 +146,8 @@ def _read_own(path: Path, parsed: grid.Grid, options: ReadOptions) -> Stored | N
 def check(shape: tuple[int, ...] | None) -> None:
     if shape is not None and len(shape) > 2:
         raise InputError(
-            f"a table holds traces, not a movie of {shape_text(shape)}; use .tif, .h5 or .npz"
+            f"a table holds traces, not a movie of {shape_text(shape)}; use .tif, .h5 or .npz, "
+            "or keep only the traces of --rois with --rois-only"
         )
 
 

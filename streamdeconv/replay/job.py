@@ -33,7 +33,7 @@ from streamdeconv.replay.store import Store, WorkFolder, remove_work
 from streamdeconv.replay.survey import Survey
 from streamdeconv.replay.timeline import Timeline
 from streamdeconv.replay.variants import label, variants
-from streamdeconv.report import check_page
+from streamdeconv.report.page import check_page, page_path
 
 
 def replay(
@@ -57,7 +57,7 @@ def replay(
         others = variants(timeline, changes, options.compare)
         shape = (len(source), *next(iter(timeline.shapes.values())))
         formats.check_output(out, source.paths, shape)
-        page = options.report or (page_beside(out) if options.compare else None)
+        page = options.report or (page_path((), out) if options.compare else None)
         if page is not None:
             check_page(page, [*source.paths, out])
         for note in dict.fromkeys([*source.notes, *timeline.notes]):
@@ -77,10 +77,6 @@ def replay(
                         surveys.append(Survey(other, result, job.budget, observer, surveys[0]))
                 write_report(page, surveys)
                 observer.note(f"wrote {page}")
-
-
-def page_beside(out: Path) -> Path:
-    return out.parent / f"{out.stem}.html"
 
 
 class _Job:
@@ -174,5 +170,5 @@ def _summary(timeline: Timeline, solved: Solved) -> str:
         elif (value := options.get(name)) is not None:
             parts.append(f"{name} {value if isinstance(value, str) else f'{value:.3g}'}{unit}")
     if delay := options.get("delay_frames"):
-        parts.append(f"onset delay {delay} frames")
+        parts.append(f"onset delay {delay} frame{'s' * (delay != 1)}")
     return ", ".join(parts)

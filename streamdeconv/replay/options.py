@@ -5,7 +5,7 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, model_validator
 
-from streamdeconv.errors import InputError, unknown
+from streamdeconv.errors import unknown
 from streamdeconv.model.setup import Setup
 from streamdeconv.model.validation import Positive, Settings, checked_fs
 from streamdeconv.replay.memory import parse_size
@@ -43,6 +43,4 @@ class ReplayOptions(Settings):
         for name in self.unset:
             if name.replace("-", "_") not in Setup.model_fields:
                 raise unknown("option", name, Setup.model_fields)
-        if self.report is not None and self.report.suffix.lower() not in (".html", ".htm"):
-            raise InputError(f"cannot write the report {self.report}: end its name with .html")
         return self

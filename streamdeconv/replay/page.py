@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamdeconv.formats.stored import shape_text
+from streamdeconv.model.methods import find_method
 from streamdeconv.replay import plots
 from streamdeconv.replay.survey import LayerSurvey, Survey, Values
 from streamdeconv.replay.timeline import ROIS
@@ -15,6 +16,10 @@ from streamdeconv.report import Block, Facts, Section, Table, write_page
 
 _MOST_TRIGGER_ROWS = 500
 _NOT_SHOWN = ("input", "online", "mask", "rois", "triggers", "history", "state_bytes")
+_PRESET_NOTE = (
+    "An indicator's penalty is set to find spikes, not to follow the trace. The fit may therefore"
+    " stay below large transients, and the residual rise with them."
+)
 
 
 def write_report(path: Path, surveys: Sequence[Survey]) -> None:
@@ -58,6 +63,9 @@ def _layer(kind: str, surveys: Sequence[Survey], times: Values) -> Section:
     results = {label(each.timeline): each.layers[kind] for each in surveys if kind in each.layers}
     first = main.layers[kind]
     blocks: list[Block] = [_scores(results)]
+    setups = (each.timeline.last for each in surveys)
+    if any(s.indicator and s.lam is None and find_method(s.method).single_cell for s in setups):
+        blocks.append(_PRESET_NOTE)
     if first.mean.value().size > 1:
         blocks.append(plots.maps(results, units))
     if first.raster is not None:

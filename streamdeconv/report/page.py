@@ -33,8 +33,17 @@ class Section(NamedTuple):
     blocks: Sequence[Block]
 
 
+def page_path(given: Sequence[Path], output: Path) -> Path:
+    """Where `--report` writes: the path that follows it, or else beside the output."""
+    if len(given) > 1:
+        raise InputError("--report takes one path")
+    return given[0] if given else output.parent / f"{output.stem}.html"
+
+
 def check_page(path: Path, inputs: Iterable[Path] = ()) -> None:
     """Raise now what `write_page` would raise after the work."""
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"cannot write the report {path}: end its name with .html")
     for library in ("jinja2", "matplotlib"):
         require(library, "report")
     path = path.expanduser()

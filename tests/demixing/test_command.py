@@ -137,6 +137,19 @@ def test_a_recording_with_dropped_frames_and_a_pause(folder):
     np.testing.assert_array_equal(load("cells.npz")[0]["spikes"].any(1), spikes)
 
 
+def test_a_stimulus_on_the_senders_clock(folder):
+    with Rig(folder / "recordings") as rig:
+        rig.configure(TRUTH.movie.shape[1:], TRUTH.fs)
+        frames = np.arange(len(TRUTH.movie))
+        sent = np.where((frames >= 100) & (frames < 102), 102, frames)  # a stall, then a burst
+        rig.send(TRUTH.movie, frames.tolist(), times=1e9 + sent / TRUTH.fs)
+    np.save("stimulus.npy", np.transpose([1e9 + CLOCK, POSITION]))
+    run("-o cells.npz --stimulus stimulus.npy", "recordings")
+    arrays, _ = load("cells.npz")
+    np.testing.assert_allclose(np.diff(arrays["times"]), 1 / TRUTH.fs, rtol=1e-3)
+    np.testing.assert_allclose(arrays["stimulus"], TRUTH.stimulus, atol=0.01)
+
+
 def test_the_report_shows_every_cell(folder):
     (folder / "movie.npy").rename(folder / "a&b.npy")
     run("-o cells.npz --stimulus stimulus.npy --report", "a&b.npy")
@@ -162,7 +175,8 @@ def test_dask_gives_the_same_cells(capsys):
         ("movie.npy", "-o both.npz --stimulus both.npz --stimulus-column x", "it is the input"),
         ("movie.npy", "-o cells.csv", "one of .npz .h5"),
         ("movie.npy", "-o nowhere/cells.npz", "no folder"),
-        ("movie.npy", "-o cells.npz --report notes.txt", "ends in .html"),
+        ("movie.npy", "-o cells.npz --report notes.txt", "end its name with .html"),
+        ("movie.npy", "-o . --report", "one of .npz .h5"),
         ("movie.npy", "-o cells.npz --stimulus short.npy", "99 values but the movie has 375"),
         ("movie.npy", "-o cells.npz --stimulus wide.csv", "--stimulus-column: a, b"),
         ("movie.npy", "-o cells.npz --stimulus wide.csv --stimulus-column c", "--stimulus-column"),

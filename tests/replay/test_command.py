@@ -8,11 +8,12 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
+import tifffile
 
 from streamdeconv import Stream, deconvolve
 from streamdeconv.cli import main
 from streamdeconv.replay import job
-from tests.replay.helpers import FS, LEFT, TRIGGER, Rig, load, run, saved, simulate
+from tests.replay.helpers import COMMAND, FS, LEFT, TRIGGER, Rig, load, run, saved, simulate
 
 MOVIE = simulate()
 pytestmark = pytest.mark.usefixtures("in_tmp_path")
@@ -88,6 +89,8 @@ def test_the_daemons_config_file_serves_a_replay(tmp_path, capsys):
         ("movie.npy -o out.png --fs 10", ".npz"),
         ("movie.npy -o absent/out.npz --fs 10", "no folder"),
         ("movie.npy -o out.csv --fs 10", "a table holds traces"),
+        ("movie.npy -o out.csv --fs 10", "--rois-only"),
+        ("movie.npy -o out.npz --fs 10 --compare", "--compare needs"),
         ("movie.npy -o out.npz --fs 10 --report absent/page.html", "no folder"),
         ("movie.npy -o out.npz --fs 10 --report movie.npy", ".html"),
         ("movie.npy -o out.npz --fs 10 --compare smoth", "nearest: smooth"),
@@ -113,6 +116,23 @@ def test_a_fault_is_one_line_before_any_work(tmp_path, capsys, monkeypatch, line
     (message,) = capsys.readouterr().err.splitlines()
     assert message.startswith("error: ") and cause in message
     assert set(tmp_path.iterdir()) == before
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"), [("cut.tif", "cut short"), ("empty.csv", "empty"), ("wrong.mat", "MATLAB")]
+)
+def test_a_bad_file_is_one_line_from_a_real_process(tmp_path, name, cause):
+    """Only a process shows what the libraries log."""
+    tifffile.imwrite("whole.tif", MOVIE, metadata=None, compression="zlib")
+    whole = (tmp_path / "whole.tif").read_bytes()
+    contents = {"cut.tif": whole[: len(whole) // 2], "empty.csv": b"", "wrong.mat": whole}
+    (tmp_path / name).write_bytes(contents[name])
+    done = subprocess.run(
+        [*COMMAND, name, "-o", "out.npz", "--fs", "10"], capture_output=True, encoding="utf-8"
+    )
+    (message,) = (done.stdout + done.stderr).splitlines()
+    assert done.returncode == 1 and message.startswith(f"error: cannot read {name}")
+    assert cause in message and not (tmp_path / "out.npz").exists()
 
 
 def test_help_loads_no_numba():
@@ -167,6 +187,11 @@ def test_the_report_shows_the_data_and_its_fit(tmp_path, monkeypatch, options):
     np.testing.assert_allclose(found.mean.value(), movie.mean(axis=0).ravel())
     np.testing.assert_allclose(found.activity, out["rate"].mean(axis=0).ravel(), rtol=1e-5)
     assert np.nanstd(found.raw[50:, 0] - found.fitted[50:, 0]) < 7 < movie[50:, 5, 7].std() / 4
+
+
+def test_the_report_explains_the_low_fit_of_a_preset(tmp_path):
+    assert command("movie.npy -o out.npz --fs 10 --indicator GCaMP6f --report") == 0
+    assert "stay below large transients" in Page(tmp_path / "out.html").text
 
 
 @pytest.mark.parametrize("shape", [(1,), (3, 2), (2, 2, 1, 1)])
