@@ -53,7 +53,15 @@ class Change(Settings):
                 stale = _TERMS if _TERMS & set(new) else ()
                 kept[name] = {key: old[key] for key in old if key not in stale} | new
             changes["triggers"] = list(kept.values())
+        if "triggers" not in changes:
+            self._spare_watched_rois(setup)
         return setup.updated(changes)
+
+    def _spare_watched_rois(self, setup: Setup) -> None:
+        gone = set(self.drop_rois).difference(_by_name("ROI", self.put_rois))
+        for trigger in setup.triggers:
+            for name in gone.intersection(trigger.terms):
+                raise InputError(f"trigger {trigger.name!r} watches ROI {name!r}; drop it as well")
 
 
 def _by_name(kind: str, entries: Any) -> dict[str, Any]:

@@ -166,7 +166,7 @@ def find_recording(path: Path, stream: str | None = None) -> Recording:
         raise unknown("stream", str(stream), (each.stream for each in found))
     if len(matching) > 1:
         names = ", ".join(each.folder.name for each in matching)
-        raise InputError(
-            f"{path} holds {len(matching)} recordings; give one's folder, or --stream: {names}"
-        )
+        streams = [each.stream for each in matching]
+        how = "one's folder" + ", or --stream" * any(streams.count(each) == 1 for each in streams)
+        raise InputError(f"{path} holds {len(matching)} recordings; give {how}: {names}")
     return matching[0]

@@ -61,6 +61,8 @@ def _acquire(source: MicroManager, pipe: Any) -> None:
     core = None
     try:
         core = require("pymmcore_plus", "micromanager").CMMCorePlus()
+        if not core.getDeviceAdapterNames():
+            raise InputError("it has no device adapters; get them with: mmcore install")
         core.loadSystemConfiguration(*([str(source.file)] if source.file else []))
         if source.exposure_ms is not None:
             core.setExposure(source.exposure_ms)

@@ -196,6 +196,15 @@ def test_lost_frames_are_named(tmp_path):
     np.testing.assert_array_equal(out["rate"][:57], [each.rate for each in rig.images[:57]])
 
 
+def test_two_recordings_of_one_stream_are_told_apart_by_folder(tmp_path):
+    for _ in range(2):
+        with Rig(tmp_path / "rec") as rig:
+            rig.configure()
+            rig.send(MOVIE, range(5))
+    with pytest.raises(InputError, match="2 recordings; give one's folder: "):
+        run(rig.folder, tmp_path / "out.npz")
+
+
 def test_streams_are_chosen_and_the_recording_is_protected(tmp_path):
     for stream, frames in (("a", 20), ("b", 30)):
         with Rig(tmp_path / "rec", stream) as rig:

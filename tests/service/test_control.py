@@ -85,6 +85,15 @@ def test_adding_an_roi_leaves_the_image_alone(rig, running):
     np.testing.assert_allclose(values(messages)[:, 0], streamed(trace), atol=0.01)
 
 
+def test_a_watched_roi_is_dropped_only_with_its_trigger(rig, running):
+    name, trigger = running[0], {"name": "go", "roi": "square", "threshold": 1}
+    rig.control.set(name, put_rois=[SQUARE], put_triggers=[trigger])
+    with pytest.raises(InputError, match="trigger 'go' watches ROI 'square'"):
+        rig.control.set(name, drop_rois=["square"])
+    rig.control.set(name, drop_rois=["square"], drop_triggers=["go"])
+    assert not rig.control.setup(name)["rois"]
+
+
 def test_reset_begins_a_new_run(rig, running):
     name, frames, sender, subscriber = running
     rig.control.set(name, reset=True)
