@@ -98,7 +98,10 @@ def _delimiter(text: str, decimal: str | None) -> str:
     sample = "".join(islice(lines, grid.SAMPLE_ROWS // 3))
     scores: dict[str, float] = {}
     for delimiter in ("\t", ";", "|", ",", " ", _ONE_COLUMN):
-        rows = [cells[:50] for _, cells in _rows(sample, delimiter) if cells]
+        try:
+            rows = [cells[:50] for _, cells in _rows(sample, delimiter) if cells]
+        except csv.Error:  # With the wrong delimiter, a wide row is one cell that is too long.
+            rows = []
         splits = [cells for cells in rows if len(cells) > 1 or delimiter == _ONE_COLUMN]
         scores[delimiter] = sum(sum(map(is_value, cells)) / len(cells) for cells in splits)
     # Values never hold a tab or a semicolon, so those win despite columns of text.
@@ -122,7 +125,7 @@ def _check_ending(path: Path, text: str, delimiter: str) -> None:
     """A file cut inside its last cell has every column; only the cell's length gives it away."""
     if text.endswith(("\n", "\r")):
         return
-    tail = text[-(1 << 20) :]
+    tail = text[-(1 << 20) :].lstrip('"')  # A closing quote must not pass for an opening one.
     *earlier, last = [cells[-1] for _, cells in _rows(tail, delimiter) if cells][-12:]
     decimals = [len(re.sub(r"^[^.,]*", "", cell)) for cell in (*earlier[1:], last)]
     if len(decimals) > 5 and is_value(last) and decimals[-1] < min(decimals[:-1]) - 1:

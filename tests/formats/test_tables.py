@@ -28,6 +28,15 @@ def table(tmp_path):
     return opened
 
 
+@pytest.mark.parametrize("delimiter", ",;\t ")
+def test_a_table_of_twenty_thousand_cells(table, delimiter):
+    values = np.random.default_rng(0).random((4, 20_000)).round(5)
+    rows = [[f"cell{n}" for n in range(values.shape[1])], *values.tolist()]
+    movie = table("\n".join(delimiter.join(map(str, row)) for row in rows))
+    np.testing.assert_allclose(movie.frames()[:], values, rtol=1e-6)
+    assert list(movie.names) == rows[0]
+
+
 def with_times(header, times):
     return f"{header},a\n" + "".join(f"{time},{n % 3}.5\n" for n, time in enumerate(times))
 
