@@ -35,7 +35,8 @@ def images():
         with Launched(*OPTIONS) as daemon, relay() as bare:
             with Bench(shape, fs, [Server(daemon.frames, daemon.rates), bare]) as bench:
                 ours, theirs = bench.latencies(seconds, rounds=5)
-            name = f"{' x '.join(map(str, shape))} at {fs} Hz"
+            size = " x ".join(map(str, shape)) if shape[1:] else f"{shape[0]} traces"
+            name = f"{size} at {fs} Hz"
             rows.append(compared(name, ours, theirs, status(daemon)["skipped"]))
             samples[name] = ours, theirs
     show("Latency; targets for the first row: median 2x, p99 3x", COLUMNS, rows)
