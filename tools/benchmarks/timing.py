@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 import numba
 import numpy as np
+import psutil
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -16,6 +17,8 @@ TAU = 0.65
 DECAY = float(np.exp(-1 / (TAU * FS)))
 NOISE = 0.3
 LAM = 1.0
+
+psutil.cpu_times_percent()  # each call reports on the time since the one before
 
 
 def median_seconds(*jobs: Callable[[], object], rounds: int = 7) -> list[float]:
@@ -63,3 +66,5 @@ def show(title: str, columns: Sequence[str], rows: Iterable[Sequence[object]]) -
     console = Console(width=160, markup=False)
     console.print(title)
     console.print(table)
+    if (stolen := getattr(psutil.cpu_times_percent(), "steal", 0)) >= 1:
+        console.print(f"The host of this virtual machine took {stolen:.0f}% of the processor.\n")
