@@ -1,5 +1,6 @@
 """Input past each limit is refused quickly under a memory cap; below them, cost is linear."""
 
+import gc
 import json
 import sys
 import tempfile
@@ -145,6 +146,8 @@ JOBS = {
 def main(size=3000, longest_s=2.0, most_growth=15.0):
     seconds = refusals()
     show("Past the limit", ["input", "refused in, s"], seconds.items())
+    # As the daemon does. A full collection of the imported modules would hit only the larger job.
+    gc.freeze()
     with tempfile.TemporaryDirectory() as folder:
         growth = {}
         for name, job in JOBS.items():
