@@ -6,6 +6,7 @@ from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from streamdeconv.demixing import field
 from streamdeconv.demixing.cells import Cells
@@ -99,7 +100,11 @@ def demix(
         raise InputError(f"overlap = {overlap} should be at most half of patch = {patch}")
     places = field.windows((height, width), patch, overlap)
     workers = options.workers or field.workers_that_fit(places[0], len(scaled))
-    with ThreadPoolExecutor(workers) if executor is None else nullcontext(executor) as pool:
+    with (
+        # A patch's matrices are small, so threads of BLAS would only spin against the workers.
+        threadpool_limits(1, "blas"),
+        ThreadPoolExecutor(workers) if executor is None else nullcontext(executor) as pool,
+    ):
         found = field.run_patches(read, places, job, pool, workers, progress or (lambda *_: None))
     if full := sum(findings.full for findings in found):
         warn(
