@@ -125,7 +125,8 @@ def _check_ending(path: Path, text: str, delimiter: str) -> None:
     """A file cut inside its last cell has every column; only the cell's length gives it away."""
     if text.endswith(("\n", "\r")):
         return
-    tail = text[-(1 << 20) :].lstrip('"')  # A closing quote must not pass for an opening one.
+    # From the start of a line, so that a closing quote cannot pass for an opening one.
+    tail = text[text.rfind("\n", 0, -(1 << 20)) + 1 :]
     *earlier, last = [cells[-1] for _, cells in _rows(tail, delimiter) if cells][-12:]
     decimals = [len(re.sub(r"^[^.,]*", "", cell)) for cell in (*earlier[1:], last)]
     if len(decimals) > 5 and is_value(last) and decimals[-1] < min(decimals[:-1]) - 1:

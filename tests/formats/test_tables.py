@@ -37,6 +37,14 @@ def test_a_table_of_twenty_thousand_cells(table, delimiter):
     assert list(movie.names) == rows[0]
 
 
+@pytest.mark.parametrize("rows", [20_000, 100_000], ids=["under a megabyte", "over one"])
+def test_a_cut_ending_is_noticed_whatever_the_quotes_before_it(table, rows):
+    with pytest.warns(InputWarning, match="may be cut short"):
+        movie = table('"left,",right\n' + "1.2345,2.3456\n" * rows + "1.2345,2.3")
+    assert list(movie.names) == ["left,", "right"]
+    assert len(movie.frames()) == rows + 1
+
+
 def with_times(header, times):
     return f"{header},a\n" + "".join(f"{time},{n % 3}.5\n" for n, time in enumerate(times))
 
