@@ -8,6 +8,7 @@ import numpy as np
 
 from streamdeconv.cli.launch import Launched
 from streamdeconv.client import Control
+from streamdeconv.formats.stored import shape_text
 from tools.benchmarks.timing import show
 from tools.benchmarks.wire import CELL, Bench, Server, relay
 
@@ -35,7 +36,7 @@ def images():
         with Launched(*OPTIONS) as daemon, relay() as bare:
             with Bench(shape, fs, [Server(daemon.frames, daemon.rates), bare]) as bench:
                 ours, theirs = bench.latencies(seconds, rounds=5)
-            size = " x ".join(map(str, shape)) if shape[1:] else f"{shape[0]} traces"
+            size = shape_text(shape) if shape[1:] else f"{shape[0]} traces"
             name = f"{size} at {fs} Hz"
             rows.append(compared(name, ours, theirs, status(daemon)["skipped"]))
             samples[name] = ours, theirs
